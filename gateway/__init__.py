@@ -1,0 +1,1 @@
+"""An authenticating reverse proxy. A backend needs only `gateway.verify`."""

@@ -1,0 +1,200 @@
+"""The plain data that every part shares."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from gateway.text import timestamp
+
+Json = dict[str, Any]
+
+
+class Reason(StrEnum):
+    """Why a login or a request ended as it did: one code for pages, JSON, the audit log and metrics."""
+
+    OK = "ok"
+    INVALID_CREDENTIALS = "invalid_credentials"
+    INVALID_RESPONSE = "invalid_response"
+    UNTRUSTED_SOURCE = "untrusted_source"
+    EXTRA_RULE = "extra_rule"
+    NO_CREATION_RULE = "no_creation_rule"
+    USER_DISABLED = "user_disabled"
+    USERNAME_TAKEN = "username_taken"
+    AUTHORISATION_FAILED = "authorisation_failed"
+    ROUTE_RULE = "route_rule"
+    THROTTLED = "throttled"
+    PROVIDER_UNAVAILABLE = "provider_unavailable"
+    # The rest are faults, not verdicts on a person.
+    STORE_UNAVAILABLE = "store_unavailable"
+    UPSTREAM_UNAVAILABLE = "upstream_unavailable"
+    UPSTREAM_TIMEOUT = "upstream_timeout"
+    BAD_REQUEST = "bad_request"
+    NOT_FOUND = "not_found"
+    INTERNAL_ERROR = "internal_error"
+
+
+class Refusal(Exception):
+    """The gateway will not go on. `detail` is for the operator, and reaches the user only if `public`."""
+
+    def __init__(
+        self,
+        reason: Reason,
+        detail: str,
+        *,
+        public: bool = False,
+        status: int | None = None,
+        retry_after: int | None = None,
+    ) -> None:
+        super().__init__(detail)
+        self.reason = reason
+        self.detail = detail
+        self.public = public
+        self.status = status
+        self.retry_after = retry_after
+        self.logged = False
+        #: The request under which it is on record, when later ones are refused for the same cause.
+        self.request_id: str | None = None
+
+    def __copy__(self) -> "Refusal":
+        """Without the traceback, which would grow each time that a remembered refusal is raised."""
+        twin = Refusal(self.reason, self.detail)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+
+def invalid_response(detail: str, *, public: bool = False) -> Refusal:
+    return Refusal(Reason.INVALID_RESPONSE, detail, public=public)
+
+
+def unavailable(detail: str) -> Refusal:
+    return Refusal(Reason.PROVIDER_UNAVAILABLE, detail)
+
+
+def bad_request(detail: str, status: int = 400) -> Refusal:
+    return Refusal(Reason.BAD_REQUEST, detail, public=True, status=status)
+
+
+def not_found(detail: str) -> Refusal:
+    return Refusal(Reason.NOT_FOUND, detail, public=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Attempt:
+    """The circumstances of one login."""
+
+    request_id: str
+    client_ip: str | None
+    qs: Json = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Identity:
+    """Who a provider says that someone is. Admission decides what comes of it."""
+
+    provider: str
+    #: None when the provider has no lasting id for this person: the username then stands in.
+    subject: str | None
+    claims: Json
+    #: The protocol's default, used unless the provider has a `username` expression.
+    username: str | None = None
+    #: The name for a new user when another person at the same provider already has `username`.
+    spare_username: str | None = None
+    #: Values that must never become the username, each with the reason.
+    barred_usernames: dict[str, str] = field(default_factory=dict)
+    auth: Json | None = None
+    is_system: bool = False
+    not_after: float | None = None
+    #: How the provider names this person and this session in its logout messages.
+    idp_subject: str | None = None
+    idp_session: str | None = None
+    #: What logout and refresh need later. Stored encrypted.
+    secrets: Json = field(default_factory=dict, repr=False)
+    notes: list[str] = field(default_factory=list)
+
+    def set_email_aside(self, why: str) -> None:
+        """Keep an address that cannot be trusted away from rules, the username and the upstream."""
+        if address := self.email:
+            self.barred_usernames[address.strip().casefold()] = why
+            self.claims["unverified_email"] = self.claims.pop("email")
+            self.notes.append(f"email was set aside: {why}")
+
+    def bars(self, username: str) -> str | None:
+        return self.barred_usernames.get(username.strip().casefold())
+
+    @property
+    def email(self) -> str | None:
+        value = self.claims.get("email")
+        if isinstance(value, list) and value:
+            value = value[0]
+        return value if isinstance(value, str) and value else None
+
+    @property
+    def groups(self) -> list[str]:
+        value = self.claims.get("groups")
+        values = value if isinstance(value, list) else [value]
+        return [str(group) for group in values if isinstance(group, str | int) and group != ""]
+
+
+@dataclass(slots=True)
+class User:
+    id: str
+    username: str
+    provider: str
+    email: str | None = None
+    user_profile: str | None = None
+    ui_profile: str | None = None
+    is_system: bool = False
+    disabled: bool = False
+    broadsoft: Json | None = None
+    created_at: float | None = None
+    last_login_at: float | None = None
+
+    def summary(self) -> Json:
+        return {
+            "username": self.username,
+            "provider": self.provider,
+            "user_profile": self.user_profile,
+            "ui_profile": self.ui_profile,
+            "is_system": self.is_system,
+            "disabled": self.disabled,
+        }
+
+
+class SessionKind(StrEnum):
+    LOGIN = "login"
+    #: Derived from what each request carries, so it has no cookie.
+    WEBSEAL = "webseal"
+    BEARER = "bearer"
+
+
+@dataclass(slots=True)
+class Session:
+    #: A hash of the cookie, and so not a credential.
+    id: str
+    kind: str
+    user: User
+    provider: str
+    subject: str
+    email: str | None
+    groups: list[str]
+    claims: Json
+    auth: Json | None
+    qs: Json
+    client_ip: str | None
+    created_at: float
+    expires_at: float
+    last_seen_at: float
+    refresh_at: float | None = None
+
+    def ends_at(self, idle_timeout: float) -> float:
+        """When it ends unless it is used again. A bearer token lasts as long as its provider says."""
+        if self.kind == SessionKind.BEARER:
+            return self.expires_at
+        return min(self.expires_at, self.last_seen_at + idle_timeout)
+
+    def summary(self) -> Json:
+        times = {
+            name: timestamp(getattr(self, name)) for name in ("created_at", "last_seen_at", "expires_at")
+        }
+        who = {"id": self.id, "username": self.user.username, "provider": self.provider}
+        return who | {"kind": self.kind, "client_ip": self.client_ip} | times

@@ -1,0 +1,44 @@
+# Shared by the scripts in this folder. It leaves the shell in the project's root.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+# python_environment EXTRAS: makes .venv, with the project and its pinned dependencies.
+python_environment() {
+    local stamp=".venv/.installed-$1" wanted python
+    wanted="$PWD $(cat pyproject.toml constraints.txt | cksum)"
+    if [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; then return; fi
+    if [ ! -x .venv/bin/pip ]; then
+        for python in ${PYTHON:-} python3 python3.11 python3.12 python3.13 ""; do
+            if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then break; fi
+        done
+        if [ -z "$python" ]; then echo "Python 3.11 or later is needed. Install it, or set PYTHON." >&2; exit 1; fi
+        "$python" -m venv .venv
+    fi
+    echo "Installing into .venv ..." >&2
+    .venv/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable ".[$1]" >&2
+    echo "$wanted" > "$stamp"
+}
+
+# system_packages NAME...: installs the Debian packages that are missing.
+system_packages() {
+    local missing=() name as_root=()
+    for name in "$@"; do
+        if ! dpkg-query --show --showformat='${Status}' "$name" 2>/dev/null | grep -q 'ok installed'; then
+            missing+=("$name")
+        fi
+    done
+    if [ ${#missing[@]} -eq 0 ]; then return; fi
+    if ! command -v apt-get >/dev/null; then echo "These Debian packages are needed: ${missing[*]}" >&2; exit 1; fi
+    if [ "$(id -u)" -ne 0 ]; then as_root=(sudo); fi
+    echo "Installing ${missing[*]} ..." >&2
+    "${as_root[@]}" apt-get update -qq >&2
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# The certified OpenID provider, from npm.
+oidc_provider() {
+    if ! command -v npm >/dev/null; then system_packages nodejs npm; fi
+    if ! cmp -s tests/peers/oidc/package-lock.json tests/peers/oidc/node_modules/.installed; then
+        (cd tests/peers/oidc && npm ci --no-audit --no-fund --loglevel=error >&2 && cp package-lock.json node_modules/.installed)
+    fi
+}
