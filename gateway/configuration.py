@@ -1,0 +1,82 @@
+"""A configuration file, checked in full and compiled. Nothing here touches the network or the store."""
+
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from gateway import tls
+from gateway.handlers import HANDLERS
+from gateway.handlers.base import Handler
+from gateway.handlers.broadsoft_gateway import GatewayClient
+from gateway.handlers.templates import compile_template
+from gateway.policy.routes import Pattern, Routes
+from gateway.policy.rules import compile_rule
+from gateway.settings.document import Document
+from gateway.settings.loader import Loader
+from gateway.settings.model import Settings
+
+
+@dataclass
+class Config:
+    path: Path
+    settings: Settings
+    document: Document
+    #: Of the enabled providers only.
+    handlers: dict[str, Handler]
+    gateways: dict[str, GatewayClient]
+    routes: Routes
+    upstream_tls: ssl.SSLContext | None
+    listener_tls: ssl.SSLContext | None
+
+    async def close(self) -> None:
+        for handler in self.handlers.values():
+            await handler.close()
+        for gateway in self.gateways.values():
+            await gateway.client.close()
+
+
+def load(path: Path) -> Config:
+    """Raises ConfigError, with every mistake in the file."""
+    loader = Loader(path)
+    rule_size = loader.limits().rule_size
+    settings = loader.validate(
+        {"rule": lambda text: compile_rule(text, rule_size), "template": compile_template, "route": Pattern}
+    )
+
+    @contextmanager
+    def checking(*place: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            loader.report([(place, f"{error}.")])
+
+    gateways = {}
+    for name, gateway in settings.gateways.items():
+        with checking("gateways", name):
+            gateways[name] = GatewayClient(name, gateway, settings.limits)
+    handlers = {}
+    for index, provider in enumerate(settings.providers):
+        if provider.enabled:
+            handler = handlers[provider.name] = HANDLERS[provider.protocol](provider, settings, gateways)
+            loader.report((("providers", index, *place), message) for place, message in handler.problems)
+    upstream_tls = listener_tls = None
+    with checking("upstream"):
+        if settings.upstream.url.startswith("https"):
+            upstream_tls = tls.client_context(settings.upstream)
+    with checking("tls"):
+        if settings.tls:
+            listener_tls = tls.server_context(settings.tls.certificate_file, settings.tls.private_key_file)
+    if loader.problems:
+        raise loader.failure()
+    return Config(
+        path,
+        settings,
+        loader.document,
+        handlers,
+        gateways,
+        Routes(settings.routes),
+        upstream_tls,
+        listener_tls,
+    )
