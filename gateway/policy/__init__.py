@@ -1,0 +1,1 @@
+"""Decisions that need no I/O: rules, client addresses, redirects and routes."""

@@ -1,0 +1,95 @@
+"""Which rules a request's path is under."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from gateway.policy.paths import as_text, readings, resolve_dots
+from gateway.policy.rules import Rule, compile_rule
+from gateway.settings.model import Route
+
+
+class Pattern:
+    """A path in which * stands for any text, slashes included."""
+
+    def __init__(self, text: str) -> None:
+        if not text.startswith("/") and text != "*":
+            raise ValueError("must begin with /, as in /api/v01/system/*")
+        if re.search(r"[?#;\\]|//", text) or resolve_dots(f"/{text}") != f"/{text}":
+            raise ValueError(
+                "must be a plain path with * as its only wildcard: no query, ;, // or dot segment"
+            )
+        self.text = as_text(text)
+        self._pieces = self.text.split("*")
+        self._folded = self.text.casefold().split("*")
+
+    def matches(self, path: str, any_case: bool = False) -> bool:
+        pieces, path = (self._folded, path.casefold()) if any_case else (self._pieces, path)
+        if len(pieces) == 1:
+            return path == pieces[0]
+        if not path.startswith(pieces[0]):
+            return False
+        position = len(pieces[0])
+        for piece in pieces[1:-1]:
+            position = path.find(piece, position)
+            if position < 0:
+                return False
+            position += len(piece)
+        return path[position:].endswith(pieces[-1])
+
+    def covers(self, other: "Pattern") -> bool:
+        """Only a * matches a *, so what matches the other's text matches all that the other does."""
+        return self.matches(other.text)
+
+
+@dataclass(frozen=True, slots=True)
+class Demand:
+    """What a path asks of a request: nothing, or a session for which each rule holds."""
+
+    public: bool = False
+    #: Each rule with its route's pattern and the reading of the path that led to it.
+    rules: tuple[tuple[Rule, str, str], ...] = ()
+
+
+SESSION = Demand()
+
+
+class Routes:
+    def __init__(self, routes: Sequence[Route]) -> None:
+        self._routes = [
+            (Pattern(route.path), route.public, compile_rule(route.rule) if route.rule else None)
+            for route in routes
+        ]
+        self.have_rules = any(route.rule for route in routes)
+        self._remembered = lru_cache(maxsize=4096)(self._demand)
+
+    def demand(self, path: str) -> Demand:
+        if not self._routes:
+            return SESSION
+        return self._remembered(path) if len(path) <= 256 else self._demand(path)
+
+    def _demand(self, path: str) -> Demand:
+        public = True
+        rules: list[tuple[Rule, str, str]] = []
+        for reading in sorted(readings(path)):
+            # Many backends ignore letter case or a final slash. That can add a rule, never remove one.
+            toggled = reading[:-1] if reading.endswith("/") else f"{reading}/"
+            for spelling, any_case in ((reading, False), (reading, True), (toggled, False), (toggled, True)):
+                exact = spelling is reading and not any_case
+                match = next((route for route in self._routes if route[0].matches(spelling, any_case)), None)
+                if match is None:
+                    public = public and not exact
+                    continue
+                pattern, is_public, rule = match
+                # Where the operator wrote a route for this very path, a later catch-all is not its twin.
+                if not exact and self._is_later_catch_all(pattern, reading):
+                    continue
+                public = public and is_public
+                if rule and (entry := (rule, pattern.text, reading)) not in rules:
+                    rules.append(entry)
+        return Demand(public, tuple(rules))
+
+    def _is_later_catch_all(self, candidate: Pattern, reading: str) -> bool:
+        own = next((pattern for pattern, _, _ in self._routes if pattern.matches(reading)), None)
+        return own is not None and own is not candidate and candidate.matches(reading)
