@@ -1,0 +1,213 @@
+"""Deciding a login. It reads the store and never writes to it, so `explain` runs the very same code."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import sqlalchemy as sa
+
+from gateway.handlers.templates import compile_template, render
+from gateway.identity import Attempt, Identity, Json, Reason, Refusal, User, invalid_response
+from gateway.policy.rules import Rule, compile_rule
+from gateway.policy.scope import login_scope
+from gateway.settings.providers import Provider
+from gateway.store import users
+from gateway.text import quoted
+
+MAX_USERNAME, MAX_SUBJECT = 255, 512
+_NEED_LOOKUP = {"auth", "is_system"}
+
+
+def check_name(label: str, name: object, limit: int) -> str:
+    if isinstance(name, list) and len(name) == 1:
+        name = name[0]
+    if not isinstance(name, str | int) or isinstance(name, bool) or not str(name).strip():
+        raise invalid_response(f"the {label} must be one piece of text, but is {quoted(name)}")
+    if len(text := str(name)) > limit or not text.replace("\u200c", "").replace("\xa0", "").isprintable():
+        raise invalid_response(
+            f"the {label} {quoted(text, 60)} has a control character or over {limit} characters"
+        )
+    return text
+
+
+class Decision:
+    """Call `screen`, then the authorisation handler if there is one, then `judge`."""
+
+    def __init__(self, provider: Provider, attempt: Attempt, identity: Identity | None = None) -> None:
+        self.provider = provider
+        self.attempt = attempt
+        self.identity = identity or Identity(provider.name, None, {})
+        self.refusal: Refusal | None = None
+        self.subject = ""
+        self.username = ""
+        self.user: User | None = None
+        #: "known", "expected" (added by an operator ahead of this first login) or "new".
+        self.standing = ""
+        self._rules: dict[tuple[str, int], Json] = {}
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        try:
+            yield
+        except Refusal as refusal:
+            self.refusal = refusal
+
+    def _scope(self) -> Json:
+        identity, is_system = (
+            self.identity,
+            self.identity.is_system or bool(self.user and self.user.is_system),
+        )
+        return login_scope(
+            identity.claims,
+            self.provider.name,
+            self.attempt.client_ip,
+            identity.auth,
+            self.attempt.qs,
+            is_system,
+        )
+
+    def screen(self) -> None:
+        """Name the person. If a look-up is to follow, first run the extra rules that do not need it."""
+        with self.step():
+            identity = self.identity
+            if identity.email and (identity.email.count("@") > 1 or not identity.email.isprintable()):
+                # ada@evil.example@corp.example would pass a test of its ending.
+                identity.set_email_aside("it is not one well-formed address")
+            self.username = self._name(
+                "username", self.provider.username, identity.username, MAX_USERNAME
+            ).strip()
+            if why := identity.bars(self.username):
+                raise invalid_response(f"{quoted(self.username)} cannot be the username: {why}")
+            self.subject = self._name(
+                "subject", self.provider.subject, identity.subject or self.username, MAX_SUBJECT
+            )
+            if self.provider.authorisation_handler:
+                self._run_extra_rules(early=True)
+
+    def _name(self, label: str, expression: str | None, default: str | None, limit: int) -> str:
+        if not expression:
+            return check_name(label, default, limit)
+        outcome = compile_rule(expression).evaluate(self._scope())
+        if outcome.error:
+            raise invalid_response(f"the {label} cannot be worked out from `{expression}`: {outcome.error}")
+        return check_name(label, outcome.value, limit)
+
+    def broadsoft_username(self) -> str:
+        assert self.provider.authorisation_handler
+        claims = self.identity.claims
+        template = compile_template(self.provider.authorisation_handler.username_template)
+        try:
+            return render(template, claims | {"claims": claims, "username": self.username}).strip()
+        except ValueError as error:
+            raise Refusal(Reason.AUTHORISATION_FAILED, f"username_template: {error}") from None
+
+    def _try(self, kind: str, index: int, rule: Rule) -> Json:
+        tried = self._rules[kind, index] = {"kind": kind, "index": index, **rule.explain(self._scope())}
+        return tried
+
+    def _run_extra_rules(self, early: bool = False) -> None:
+        # All are run, so that one look shows the operator everything that stands in the way.
+        rules = [(index, compile_rule(text)) for index, text in enumerate(self.provider.extra_auth_rules)]
+        tried = [
+            self._try("extra", index, rule)
+            for index, rule in rules
+            if not (early and rule.names & _NEED_LOOKUP)
+        ]
+        if failed := next((result for result in tried if result["value"] is not True), None):
+            raise Refusal(Reason.EXTRA_RULE, f"extra rule {failed['index'] + 1}, {verdict(failed)}")
+
+    def judge(self, connection: sa.Connection | None) -> None:
+        """With no connection, as for a store that does not exist yet, nobody is known."""
+        self.refusal = None
+        with self.step():
+            name_is_free = self._find(connection) if connection else True
+            self._run_extra_rules()
+            if self.user is None:
+                user = self._new_user()
+                if not name_is_free:
+                    raise Refusal(
+                        Reason.USERNAME_TAKEN,
+                        f"the username {quoted(self.username)} belongs to another identity. If this is the same "
+                        "person, join the two with: apio-gateway users link",
+                    )
+                self.user, self.standing = user, "new"
+            elif self.user.disabled:
+                raise Refusal(Reason.USER_DISABLED, f"the user {quoted(self.user.username)} is disabled")
+
+    def _find(self, connection: sa.Connection) -> bool:
+        """Look for the user, and say whether the username is free."""
+        provider = self.provider.name
+        self.user, self.standing = users.by_identity(connection, provider, self.subject), "known"
+        if self.user:
+            return False
+        holder, spare = users.by_name(connection, self.username), self.identity.spare_username
+        expected = users.expected(connection, provider, self.username)
+        # Once more, since a first login on another node may have made this very user in the meantime.
+        self.user = users.by_identity(connection, provider, self.subject)
+        if not self.user and expected:
+            self.user, self.standing = expected, "expected"
+        elif (
+            not self.user
+            and holder
+            and holder.provider == provider
+            and spare
+            and not users.by_name(connection, spare)
+        ):
+            self.username, holder = spare, None
+        return holder is None
+
+    def _new_user(self) -> User:
+        outcomes = []
+        for index, creation in enumerate(self.provider.user_creation_rules):
+            outcomes.append(self._try("creation", index, compile_rule(creation.rule)))
+            if outcomes[-1]["value"] is True:
+                profiles = creation.user_profile, creation.ui_profile
+                return User(
+                    users.new_id(),
+                    self.username,
+                    self.provider.name,
+                    self.identity.email,
+                    *profiles,
+                    creation.is_system,
+                )
+        why = "; ".join(map(verdict, outcomes)) or "the provider has no user_creation_rules"
+        raise Refusal(
+            Reason.NO_CREATION_RULE,
+            f"{quoted(self.username)} is unknown, and no creation rule matches: {why}",
+        )
+
+    @property
+    def reason(self) -> Reason:
+        return self.refusal.reason if self.refusal else Reason.OK
+
+    @property
+    def detail(self) -> str:
+        if self.refusal:
+            text = self.refusal.detail
+        elif self.standing == "new":
+            text = f"a new user, by creation rule {max(index for kind, index in self._rules if kind == 'creation') + 1}"
+        else:
+            text = (
+                "a known user"
+                if self.standing == "known"
+                else "a user that an operator added ahead of this login"
+            )
+        return text + "".join(f" (note: {note})" for note in self.identity.notes)
+
+    def report(self) -> Json:
+        return {
+            "allowed": self.refusal is None,
+            "reason": self.reason.value,
+            "detail": self.detail,
+            "subject": self.subject or None,
+            "username": self.user.username if self.user else self.username or None,
+            "claims": self.identity.claims,
+            "auth": self.identity.auth,
+            "user": self.user.summary() if self.user else None,
+            "rules": [
+                self._rules[key] for key in sorted(self._rules, key=lambda key: (key[0] != "extra", key[1]))
+            ],
+        }
+
+
+def verdict(tried: Json) -> str:
+    return f"`{tried['rule']}` " + (f"has no value: {tried['error']}" if tried["error"] else "is false")

@@ -1,0 +1,212 @@
+"""Acting on a decision: the user, the session and the audit record, in one transaction."""
+
+import logging
+import time
+from collections.abc import Callable
+
+import sqlalchemy as sa
+
+from gateway.admission.decision import Decision
+from gateway.configuration import Config
+from gateway.identity import Attempt, Identity, Json, Reason, Refusal, Session, SessionKind
+from gateway.settings.providers import Oidc, Provider
+from gateway.store import audit, sessions, users
+from gateway.store.database import Database, StoreError
+from gateway.store.vault import Vault
+
+log = logging.getLogger(__name__)
+
+
+class Admission:
+    def __init__(
+        self, config: Config, database: Database, vault: Vault, count: Callable[[str, str], None]
+    ) -> None:
+        self._config = config
+        self._database = database
+        self._vault = vault
+        self._count = count
+
+    async def _prepare(self, identity: Identity, attempt: Attempt) -> Decision:
+        decision = Decision(self._config.handlers[identity.provider].provider, attempt, identity)
+        decision.screen()
+        if (handler := decision.provider.authorisation_handler) and not decision.refusal:
+            gateway = self._config.gateways[handler.gateway]
+            with decision.step():
+                gateway.bind(
+                    identity, await gateway.look_up(handler.lookup_url, decision.broadsoft_username())
+                )
+        return decision
+
+    async def admit(
+        self,
+        identity: Identity,
+        attempt: Attempt,
+        session_id: str,
+        kind: SessionKind = SessionKind.LOGIN,
+        replaces: list[str] | None = None,
+    ) -> Session:
+        """The new session, once it is safely stored. Otherwise a Refusal, once that is on record."""
+        decision = await self._prepare(identity, attempt)
+        screened_out = decision.refusal is not None
+
+        def settle(connection: sa.Connection) -> Session | None:
+            if not screened_out:
+                self._judge_and_claim(connection, decision)
+            if (
+                not decision.refusal
+                and kind == SessionKind.BEARER
+                and sessions.was_ended(connection, session_id)
+            ):
+                decision.refusal = Refusal(
+                    Reason.INVALID_CREDENTIALS, "this bearer token's session was revoked"
+                )
+            session = (
+                None
+                if decision.refusal
+                else self._start(connection, decision, session_id, kind, replaces or [])
+            )
+            _record(connection, "login", decision)
+            return session
+
+        try:
+            session = await self._database.write(settle)
+        except StoreError as error:
+            await self.refuse(decision.provider, attempt, error, decision.username)
+            raise
+        self._announce("login", decision)
+        if session is None:
+            assert decision.refusal
+            raise decision.refusal
+        return session
+
+    @staticmethod
+    def _judge_and_claim(connection: sa.Connection, decision: Decision) -> None:
+        decision.judge(connection)
+        expected = not decision.refusal and decision.standing == "expected"
+        if expected and not users.claim(
+            connection, decision.provider.name, decision.username, decision.subject
+        ):
+            decision.judge(connection)
+
+    def _start(
+        self,
+        connection: sa.Connection,
+        decision: Decision,
+        session_id: str,
+        kind: SessionKind,
+        replaces: list[str],
+    ) -> Session:
+        identity, user, now = decision.identity, decision.user, time.time()
+        lifetimes = self._config.settings.session
+        assert user
+        if decision.standing == "new":
+            users.create(connection, user)
+            users.link(connection, user, identity.provider, decision.subject)
+        _bind(connection, decision, last_login_at=now)
+        if kind != SessionKind.LOGIN and (twin := sessions.get(connection, session_id)):
+            # A derived session has the same id on every node, and another may just have started it.
+            if twin.ends_at(lifetimes.idle_timeout) > now:
+                return twin
+            sessions.forget(connection, session_id)
+        for old_id in replaces:
+            sessions.end(connection, old_id)
+        interval = _refresh_interval(decision.provider) if kind == SessionKind.LOGIN else None
+        session = Session(
+            id=session_id,
+            kind=kind.value,
+            user=user,
+            provider=identity.provider,
+            subject=decision.subject,
+            qs=decision.attempt.qs if interval else {},
+            client_ip=decision.attempt.client_ip,
+            created_at=now,
+            expires_at=min(now + lifetimes.lifetime, identity.not_after or float("inf")),
+            last_seen_at=now,
+            refresh_at=now + interval if interval else None,
+            **_facts(identity),
+        )
+        secrets = self._vault.seal(identity.secrets) if identity.secrets else None
+        sessions.create(connection, session, identity.idp_subject, identity.idp_session, secrets)
+        return session
+
+    async def readmit(self, session: Session, identity: Identity, attempt: Attempt) -> None:
+        """Judge a session again on fresh claims. It goes on with them, or it ends."""
+        decision = await self._prepare(identity, attempt)
+        if decision.refusal and decision.reason is Reason.PROVIDER_UNAVAILABLE:
+            raise decision.refusal
+        screened_out = decision.refusal is not None
+
+        def settle(connection: sa.Connection) -> None:
+            if not screened_out:
+                decision.subject = session.subject
+                decision.judge(connection)
+            if decision.refusal or decision.standing != "known":
+                sessions.end(connection, session.id)
+                _record(connection, "refresh", decision)
+            else:
+                _bind(connection, decision)
+                interval = _refresh_interval(decision.provider) or 0
+                sessions.update(connection, session.id, refresh_at=time.time() + interval, **_facts(identity))
+
+        await self._database.write(settle)
+        if decision.refusal:
+            self._announce("refresh", decision)
+
+    async def refuse(
+        self, provider: Provider, attempt: Attempt, refusal: Refusal, username: str = "", event: str = "login"
+    ) -> None:
+        """Put on record an attempt that never got as far as an identity."""
+        if refusal.logged:
+            return
+        decision = Decision(provider, attempt)
+        decision.refusal, decision.username = refusal, username
+        self._announce(event, decision)
+        if not isinstance(refusal, StoreError):
+            await self._database.write(_record, event, decision)
+
+    def _announce(self, event: str, decision: Decision) -> None:
+        if event == "login":
+            self._count(decision.provider.name, decision.reason.value)
+        if decision.refusal:
+            decision.refusal.logged = True
+        fields = _who(decision) | {"reason": decision.reason.value, "detail": decision.detail}
+        level = logging.WARNING if decision.refusal or decision.identity.notes else logging.INFO
+        log.log(level, "%s %s", event, "refused" if decision.refusal else "allowed", extra={"fields": fields})
+
+
+def _refresh_interval(provider: Provider) -> float | None:
+    return provider.refresh_interval if isinstance(provider, Oidc) else None
+
+
+def _facts(identity: Identity) -> Json:
+    return {
+        "email": identity.email,
+        "groups": identity.groups,
+        "claims": identity.claims,
+        "auth": identity.auth,
+    }
+
+
+def _bind(connection: sa.Connection, decision: Decision, **values: float) -> None:
+    user, identity = decision.user, decision.identity
+    assert user
+    attributes = identity.auth if decision.provider.authorisation_handler else user.broadsoft
+    changed = attributes != user.broadsoft and decision.standing == "known"
+    users.update(
+        connection, user, announce=changed, email=identity.email or user.email, broadsoft=attributes, **values
+    )
+
+
+def _who(decision: Decision) -> Json:
+    return {
+        "request_id": decision.attempt.request_id,
+        "provider": decision.provider.name,
+        "subject": decision.subject or None,
+        "username": decision.user.username if decision.user else decision.username or None,
+        "client_ip": decision.attempt.client_ip,
+    }
+
+
+def _record(connection: sa.Connection, event: str, decision: Decision) -> None:
+    explanation = decision.report() if decision.identity.claims else None
+    audit.record(connection, event, decision.detail, decision.reason, explanation, **_who(decision))

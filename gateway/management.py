@@ -1,0 +1,159 @@
+"""What an operator can do to users, sessions and keys, from the command line or the console. All is audited."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from gateway.admission.decision import MAX_SUBJECT, MAX_USERNAME, check_name
+from gateway.handlers.broadsoft import subject_of
+from gateway.identity import Refusal, User, bad_request, not_found
+from gateway.keyring import ASSERTION_LIFETIME, ROTATION_NOTICE
+from gateway.settings.model import Settings
+from gateway.settings.providers import Broadsoft
+from gateway.settings.types import suggestion
+from gateway.store import audit, keys, sessions, users
+from gateway.store.vault import Vault
+from gateway.text import lower_case, quoted
+
+
+@dataclass
+class Login:
+    """How a person will log in. Without `subject`, the first login with the name `known_as` is taken for theirs."""
+
+    provider: str | None
+    subject: str | None = None
+    known_as: str | None = None
+    gateway: str | None = None
+
+
+def _valid(label: str, text: str, limit: int = MAX_USERNAME) -> str:
+    try:
+        return check_name(label, text, limit)
+    except Refusal as refusal:
+        raise bad_request(refusal.detail) from None
+
+
+@dataclass
+class Operator:
+    connection: sa.Connection
+    settings: Settings
+    actor: str
+
+    def _record(self, event: str, detail: str, user: User | None = None) -> None:
+        audit.record(
+            self.connection, event, detail, actor=self.actor, username=user.username if user else None
+        )
+
+    def user(self, username: str) -> User:
+        if user := users.by_name(self.connection, username):
+            return user
+        raise not_found(f"There is no user {quoted(username)}.")
+
+    def _resolve(self, login: Login, username: str) -> tuple[str, str | None, str]:
+        providers = {provider.name: provider for provider in self.settings.providers}
+        name = login.provider or (next(iter(providers)) if len(providers) == 1 else "")
+        if name not in providers:
+            raise bad_request(
+                f"Name a provider of this configuration with --provider. {suggestion(name, providers)}"
+            )
+        provider, known_as, subject = providers[name], login.known_as or username, login.subject
+        if isinstance(provider, Broadsoft) and not subject and not provider.subject:
+            gateways = set(provider.proxies.values())
+            gateway = login.gateway or (next(iter(gateways)) if len(gateways) == 1 else "")
+            if gateway not in gateways:
+                raise bad_request(f"Name the user's gateway with --gateway. {suggestion(gateway, gateways)}")
+            subject = subject_of(gateway, known_as)
+        if subject and provider.protocol == "webseal" and not provider.subject:
+            subject = lower_case(subject)
+        if subject:
+            owner = users.by_identity(self.connection, name, _valid("subject", subject, MAX_SUBJECT))
+        else:
+            owner = users.expected(self.connection, name, _valid("username", known_as))
+        if owner:
+            raise bad_request(f"That identity at {name} belongs to {quoted(owner.username)} already.", 409)
+        return name, subject, known_as
+
+    def add(self, username: str, login: Login, **values: Any) -> User:
+        username = _valid("username", username).strip()
+        if users.by_name(self.connection, username):
+            raise bad_request(f"There is a user {quoted(username)} already.", 409)
+        provider, subject, known_as = self._resolve(login, username)
+        user = User(users.new_id(), username, provider, **_checked(values))
+        users.create(self.connection, user)
+        users.link(self.connection, user, provider, subject, known_as)
+        self._record("user_added", f"for {provider}, with {_listed(values)}", user)
+        return user
+
+    def link(self, username: str, login: Login) -> User:
+        user = self.user(username)
+        provider, subject, known_as = self._resolve(login, user.username)
+        users.link(self.connection, user, provider, subject, known_as)
+        who = f"the subject {quoted(subject)}" if subject else f"the next new login as {quoted(known_as)}"
+        self._record("user_linked", f"to {who} at {provider}", user)
+        return user
+
+    def change(self, username: str, **values: Any) -> User:
+        user = self.user(username)
+        users.update(self.connection, user, **_checked(values))
+        self._record("user_changed", _listed(values), user)
+        return user
+
+    def set_disabled(self, username: str, disabled: bool) -> User:
+        user = self.user(username)
+        ended = sessions.end_of_user(self.connection, user) if disabled else 0
+        users.update(self.connection, user, disabled=disabled)
+        self._record("user_disabled" if disabled else "user_enabled", f"{ended} session(s) ended", user)
+        return user
+
+    def delete(self, username: str) -> User:
+        user = self.user(username)
+        ended = sessions.end_of_user(self.connection, user)
+        users.delete(self.connection, user)
+        self._record("user_deleted", f"{ended} session(s) ended", user)
+        return user
+
+    def revoke_user(self, username: str) -> int:
+        user = self.user(username)
+        ended = sessions.end_of_user(self.connection, user)
+        self._record("sessions_revoked", f"{ended} session(s) ended", user)
+        return ended
+
+    def revoke_provider(self, provider: str) -> int:
+        ended = sessions.end_of_provider(self.connection, provider)
+        self._record("sessions_revoked", f"{ended} session(s) of the provider {provider} ended")
+        return ended
+
+    def revoke_session(self, session_id: str) -> int:
+        session = sessions.get(self.connection, session_id)
+        if session is None:
+            raise not_found(f"There is no session {quoted(session_id)}.")
+        self._record("sessions_revoked", f"the session {session_id[:12]} ended", session.user)
+        return sessions.end(self.connection, session_id)
+
+    def rotate_keys(self, vault: Vault, at_once: bool) -> None:
+        tokens = self.settings.tokens
+        kept: dict[str, float] = {keys.ASSERTION: ASSERTION_LIFETIME + 60}
+        kept[keys.TOKEN] = max(tokens.access_lifetime, tokens.refresh_lifetime)
+        if at_once:
+            keys.rotate(self.connection, vault, 0, dict.fromkeys(kept, 0))
+        else:
+            # Under another secret than the nodes', the new keys would be useless to them.
+            for key in keys.ensure(self.connection, vault):
+                vault.open(key.private_key)
+            keys.rotate(self.connection, vault, ROTATION_NOTICE, kept)
+        self._record(
+            "keys_rotated", "the old keys were dropped" if at_once else f"signing in {ROTATION_NOTICE} s"
+        )
+
+
+def _checked(values: dict[str, Any]) -> dict[str, Any]:
+    """An empty text clears a value."""
+    return {
+        name: (_valid(name, value) if value else None) if isinstance(value, str) else value
+        for name, value in values.items()
+    }
+
+
+def _listed(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in values.items()) or "no profile"

@@ -1,0 +1,219 @@
+"""Connections, transactions and migrations, for SQLite and PostgreSQL."""
+
+import asyncio
+import fcntl
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+
+from gateway.identity import Reason, Refusal
+from gateway.settings.model import Settings
+from gateway.settings.types import reveal
+from gateway.store.schema import REVISION
+from gateway.text import printable
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+TIMEOUT = 5
+_MIGRATION_LOCK = 0x6170696F
+
+
+class StoreError(Refusal):
+    def __init__(self, detail: str) -> None:
+        super().__init__(Reason.STORE_UNAVAILABLE, detail, retry_after=5)
+
+
+def sqlite_file(settings: Settings) -> Path:
+    return settings.data_dir / "gateway.db"
+
+
+class Database:
+    """`transaction` blocks. `read`, `write` and `watch` run a query function in a thread."""
+
+    def __init__(self, location: Path | str) -> None:
+        self.is_sqlite = isinstance(location, Path)
+        self.engine = _sqlite_engine(location) if isinstance(location, Path) else _postgresql_engine(location)
+        self.label = str(location) if self.is_sqlite else self.engine.url.set(query={}).render_as_string()
+        self._readers = ThreadPoolExecutor(4, "store-read")
+        self._writers = ThreadPoolExecutor(1 if self.is_sqlite else 4, "store-write")
+        # Its own threads, so that no queue of logins can delay the news of a revocation.
+        self._watcher = ThreadPoolExecutor(2, "store-watch")
+        self.write_failed = False
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Database":
+        return cls(reveal(settings.database_url) or sqlite_file(settings))
+
+    @contextmanager
+    def transaction(self, write: bool = True) -> Iterator[sa.Connection]:
+        try:
+            with self.engine.connect() as connection:
+                if self.is_sqlite:
+                    # Taking the lock first means waiting for it; taking it later can fail at once.
+                    connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield connection
+                if write:
+                    connection.commit()
+        except sa.exc.IntegrityError:
+            raise
+        except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
+            self.write_failed = self.write_failed or write
+            cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
+            raise StoreError(f"the database {self.label} failed: {printable(cause)}") from None
+
+    async def _run(self, threads: ThreadPoolExecutor, write: bool, query: Callable[[sa.Connection], T]) -> T:
+        def attempt() -> T:
+            with self.transaction(write) as connection:
+                return query(connection)
+
+        def run() -> T:
+            try:
+                return attempt()
+            except sa.exc.IntegrityError:
+                return attempt()  # Another node won a race; this time its row is there to be seen.
+
+        try:
+            async with asyncio.timeout(TIMEOUT):
+                return await asyncio.get_running_loop().run_in_executor(threads, run)
+        except TimeoutError:
+            self.write_failed = self.write_failed or write
+            raise StoreError(f"the database {self.label} did not answer within {TIMEOUT} s") from None
+
+    async def read(
+        self, query: Callable[Concatenate[sa.Connection, P], T], /, *args: P.args, **kw: P.kwargs
+    ) -> T:
+        return await self._run(self._readers, False, lambda connection: query(connection, *args, **kw))
+
+    async def write(
+        self, query: Callable[Concatenate[sa.Connection, P], T], /, *args: P.args, **kw: P.kwargs
+    ) -> T:
+        return await self._run(self._writers, True, lambda connection: query(connection, *args, **kw))
+
+    async def watch(
+        self, query: Callable[Concatenate[sa.Connection, P], T], /, *args: P.args, **kw: P.kwargs
+    ) -> T:
+        return await self._run(self._watcher, False, lambda connection: query(connection, *args, **kw))
+
+    def revision(self) -> str | None:
+        with self.transaction(write=False) as connection:
+            return _revision(connection)
+
+    def migrate(self) -> None:
+        """Bring the tables up to date. Processes that start together wait for the first."""
+        if self.revision() == REVISION:
+            return
+        # Imported here, since most starts have nothing to migrate and the import is slow.
+        from alembic import command, config, util
+
+        with self.transaction() as connection:
+            if not self.is_sqlite:
+                connection.exec_driver_sql("SET LOCAL statement_timeout = 0")
+                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+            alembic = config.Config(attributes={"connection": connection})
+            alembic.set_main_option("script_location", "gateway.store:migrations")
+            try:
+                command.upgrade(alembic, "head")
+            except util.CommandError:
+                raise StoreError(
+                    f"the database {self.label} has format {_revision(connection)}, from a later release "
+                    f"than this one (format {REVISION}). Upgrade the gateway."
+                ) from None
+
+    def close(self) -> None:
+        for threads in (self._readers, self._writers, self._watcher):
+            threads.shutdown(wait=False, cancel_futures=True)
+        self.engine.dispose()
+
+
+def _revision(connection: sa.Connection) -> str | None:
+    if not sa.inspect(connection).has_table("alembic_version"):
+        return None
+    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+
+
+def _sqlite_engine(path: Path) -> sa.Engine:
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # Not opened if it exists: closing any descriptor of a file drops this process's locks on it.
+        if not path.exists():
+            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+    except OSError as error:
+        raise StoreError(f"cannot write to {path.parent}: {error.strerror}. Set data_dir.") from None
+    engine = sa.create_engine(
+        sa.URL.create("sqlite", database=str(path)),
+        connect_args={"timeout": TIMEOUT - 1, "isolation_level": None},
+        hide_parameters=True,
+        pool_size=8,
+    )
+
+    @sa.event.listens_for(engine, "connect")
+    def prepare(connection: Any, _: Any) -> None:
+        if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+            # SQLite does not wait for the lock that this needs, so processes take turns.
+            with _folder_lock(path.parent):
+                connection.execute("PRAGMA journal_mode=WAL")
+        connection.execute("PRAGMA synchronous=FULL")
+        connection.execute("PRAGMA foreign_keys=ON")
+
+    return engine
+
+
+@contextmanager
+def _folder_lock(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _postgresql_engine(text: str) -> sa.Engine:
+    try:
+        url = sa.make_url(text).set(drivername="postgresql+psycopg")
+    except (sa.exc.ArgumentError, ValueError):
+        raise StoreError("database_url is not valid. Write postgresql://user:password@host/name") from None
+    patience = {
+        "connect_timeout": TIMEOUT - 2,
+        "tcp_user_timeout": TIMEOUT * 1000,
+        "keepalives_idle": TIMEOUT,
+    }
+    try:
+        engine = sa.create_engine(
+            url,
+            connect_args={key: value for key, value in patience.items() if key not in url.query},
+            hide_parameters=True,
+            pool_pre_ping=True,
+            pool_size=10,
+            pool_timeout=TIMEOUT,
+        )
+    except ImportError:
+        raise StoreError(
+            'PostgreSQL needs an extra. In the project, run: pip install ".[postgresql]"'
+        ) from None
+
+    @sa.event.listens_for(engine, "connect")
+    def prepare(connection: Any, _: Any) -> None:
+        connection.execute(f"SET statement_timeout = {TIMEOUT * 6000}")
+        connection.commit()
+
+    return engine
+
+
+def upsert(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+    """An INSERT that takes ON CONFLICT, which both databases spell alike."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+def delete_some(connection: sa.Connection, table: sa.Table, condition: sa.ColumnElement[bool]) -> int:
+    """Delete one batch, so that a large clean-up never holds the write lock for long."""
+    (key,) = table.primary_key
+    batch = sa.select(key).where(condition).limit(1000)
+    return connection.execute(table.delete().where(key.in_(batch))).rowcount

@@ -1,0 +1,64 @@
+"""The gateway's signing keys, encrypted."""
+
+import secrets
+import time
+from dataclasses import asdict, dataclass, field
+
+import sqlalchemy as sa
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from gateway.store import changes
+from gateway.store.schema import keys
+from gateway.store.vault import Vault
+
+ASSERTION, TOKEN = "assertion", "token"
+KID_PREFIX = "apio-gateway-"
+
+
+@dataclass
+class StoredKey:
+    kid: str
+    purpose: str
+    private_key: str = field(repr=False)
+    created_at: float
+    signs_from: float
+    retires_at: float | None = None
+
+
+def current(connection: sa.Connection) -> list[StoredKey]:
+    """Oldest first."""
+    live = keys.c.retires_at.is_(None) | (keys.c.retires_at > time.time())
+    rows = connection.execute(keys.select().where(live).order_by(keys.c.signs_from, keys.c.purpose))
+    return [StoredKey(**row) for row in rows.mappings()]
+
+
+def ensure(connection: sa.Connection, vault: Vault) -> list[StoredKey]:
+    if not current(connection):
+        changes.announce(connection, "keys")  # Also a lock: nodes that start together make one set.
+        if not current(connection):
+            for purpose in (ASSERTION, TOKEN):
+                _add(connection, vault, purpose, time.time())
+    return current(connection)
+
+
+def rotate(connection: sa.Connection, vault: Vault, notice: float, kept_for: dict[str, float]) -> None:
+    """New keys sign after `notice` seconds. The old ones then stay as long as what they signed may."""
+    changes.announce(connection, "keys")
+    start = time.time() + notice
+    for purpose, keep in kept_for.items():
+        outlasting = keys.c.retires_at.is_(None) | (keys.c.retires_at > start + keep)
+        connection.execute(
+            keys.update().where(keys.c.purpose == purpose, outlasting).values(retires_at=start + keep)
+        )
+        _add(connection, vault, purpose, start)
+
+
+def _add(connection: sa.Connection, vault: Vault, purpose: str, signs_from: float) -> None:
+    pem = ec.generate_private_key(ec.SECP256R1()).private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    key = StoredKey(
+        KID_PREFIX + secrets.token_hex(6), purpose, vault.seal(pem.decode()), time.time(), signs_from
+    )
+    connection.execute(keys.insert(), asdict(key))

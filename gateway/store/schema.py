@@ -1,0 +1,153 @@
+"""The tables as they are today. A change here needs a migration, and a new REVISION."""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    MetaData,
+    Table,
+    Text,
+)
+
+REVISION = "0001"
+
+metadata = MetaData()
+_Serial = BigInteger().with_variant(Integer, "sqlite")
+# Byte order, so that a search by prefix is a range of the index in both databases.
+_Ordered = Text().with_variant(Text(collation="C"), "postgresql")
+
+users = Table(
+    "users",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("username", Text, nullable=False),
+    Column("username_key", _Ordered, nullable=False),
+    Column("provider", Text, nullable=False),
+    Column("email", Text),
+    Column("user_profile", Text),
+    Column("ui_profile", Text),
+    Column("is_system", Boolean, nullable=False),
+    Column("disabled", Boolean, nullable=False),
+    Column("broadsoft", JSON),
+    Column("created_at", Double, nullable=False),
+    Column("last_login_at", Double),
+    Index("users_by_name", "username_key", unique=True),
+)
+
+# A row has either a subject or, until that person's first login, the username that they will come with.
+identities = Table(
+    "identities",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("user_id", Text, ForeignKey("users.id", ondelete="CASCADE"), nullable=False),
+    Column("provider", Text, nullable=False),
+    Column("subject", Text),
+    Column("expected_name", Text),
+    Index("identities_by_subject", "provider", "subject", unique=True),
+    Index("identities_by_name", "provider", "expected_name", unique=True),
+    Index("identities_by_user", "user_id"),
+)
+
+sessions = Table(
+    "sessions",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("user_id", Text, ForeignKey("users.id", ondelete="CASCADE"), nullable=False),
+    Column("provider", Text, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("email", Text),
+    Column("groups", JSON, nullable=False),
+    Column("claims", JSON, nullable=False),
+    Column("auth", JSON),
+    Column("qs", JSON, nullable=False),
+    Column("client_ip", Text),
+    Column("idp_subject", Text),
+    Column("idp_session", Text),
+    Column("secrets", Text),
+    Column("created_at", Double, nullable=False),
+    Column("expires_at", Double, nullable=False),
+    Column("last_seen_at", Double, nullable=False),
+    Column("refresh_at", Double),
+    Index("sessions_by_user", "user_id"),
+    Index("sessions_by_idp_subject", "provider", "idp_subject"),
+    Index("sessions_by_idp_session", "provider", "idp_session"),
+    Index("sessions_by_start", "created_at"),
+    Index("sessions_by_end", "expires_at"),
+    Index("sessions_by_use", "last_seen_at"),
+)
+
+one_time = Table(
+    "one_time",
+    metadata,
+    Column("key", Text, primary_key=True),
+    Column("owner", Text),
+    Column("value", Text),
+    Column("expires_at", Double, nullable=False),
+    Index("one_time_by_owner", "owner", "expires_at"),
+    Index("one_time_by_end", "expires_at"),
+)
+
+throttles = Table(
+    "throttles",
+    metadata,
+    Column("key", Text, primary_key=True),
+    Column("attempts", Integer, nullable=False),
+    Column("expires_at", Double, nullable=False),
+    Index("throttles_by_end", "expires_at"),
+)
+
+keys = Table(
+    "keys",
+    metadata,
+    Column("kid", Text, primary_key=True),
+    Column("purpose", Text, nullable=False),
+    Column("private_key", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("signs_from", Double, nullable=False),
+    Column("retires_at", Double),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column("id", _Serial, primary_key=True),
+    Column("at", Double, nullable=False),
+    Column("event", Text, nullable=False),
+    Column("reason", Text, nullable=False),
+    Column("detail", Text, nullable=False),
+    Column("provider", Text),
+    Column("subject", Text),
+    Column("username", Text),
+    Column("username_key", Text),
+    Column("client_ip", Text),
+    Column("request_id", Text),
+    Column("actor", Text),
+    Column("explanation", JSON),
+    Index("audit_by_time", "at"),
+    Index("audit_by_user", "username_key", "id"),
+    Index("audit_by_reason", "reason", "id"),
+    Index("audit_by_request", "request_id"),
+)
+
+# What every process polls to learn that something in its cache is out of date.
+changes = Table(
+    "changes",
+    metadata,
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("at", Double, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("target", Text, nullable=False),
+)
+
+counters = Table(
+    "counters",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", BigInteger, nullable=False),
+)
