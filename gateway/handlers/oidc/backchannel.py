@@ -1,0 +1,171 @@
+"""Talking to an OpenID provider: discovery, keys, the token endpoint and UserInfo."""
+
+import base64
+import re
+import secrets
+import time
+from typing import Any
+from urllib.parse import quote, quote_plus
+
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from jose import jwk, jwt
+
+from gateway.handlers.oidc.presets import Standard
+from gateway.handlers.oidc.tokens import Token
+from gateway.handlers.outbound import Client, Refreshed, Reply
+from gateway.identity import Json, Reason, Refusal, invalid_response, unavailable
+from gateway.settings.model import Settings
+from gateway.settings.providers import Oidc
+from gateway.settings.types import reveal
+from gateway.text import quoted
+from gateway.tls import load_private_key, private_key_pem
+
+_ENDPOINTS = {
+    "authorization_endpoint": "auth_endpoint",
+    "token_endpoint": "token_endpoint",
+    "jwks_uri": "jwks_uri",
+    "userinfo_endpoint": "userinfo_endpoint",
+    "end_session_endpoint": "end_session_endpoint",
+}
+_REQUIRED = ("authorization_endpoint", "token_endpoint", "jwks_uri")
+_KEY_FETCH_GAP = 5
+
+
+class ClientKey:
+    """Signs the client assertions of private_key_jwt (RFC 7523)."""
+
+    def __init__(self, provider: Oidc) -> None:
+        key = load_private_key(reveal(provider.private_key))
+        if isinstance(key, ec.EllipticCurvePrivateKey) and key.curve.name in ("secp256r1", "secp384r1"):
+            self._algorithm = f"ES{key.curve.key_size}"
+        elif isinstance(key, rsa.RSAPrivateKey):
+            self._algorithm = "RS256"
+        else:
+            raise ValueError("must be an RSA, P-256 or P-384 key")
+        self._key = jwk.construct(private_key_pem(key), self._algorithm)
+        self._provider = provider
+
+    def assertion(self, audience: str) -> str:
+        client, now, kid = self._provider.client_id, int(time.time()), self._provider.private_key_id
+        claims = {
+            "iss": client,
+            "sub": client,
+            "aud": audience,
+            "iat": now,
+            "exp": now + 60,
+            "jti": secrets.token_hex(16),
+        }
+        return jwt.encode(claims, self._key, self._algorithm, headers={"kid": kid} if kid else None)
+
+
+class Backchannel:
+    def __init__(self, provider: Oidc, preset: Standard, settings: Settings, key: ClientKey | None) -> None:
+        self._provider = provider
+        self._preset = preset
+        self._key = key
+        self._json_depth = settings.limits.json_depth
+        self.client = Client(provider, settings.limits, settings.outbound_proxy)
+        self.metadata = Refreshed(self._discover, 3600)
+        self.keys = Refreshed(self._fetch_keys, 300)
+
+    async def _call(
+        self, method: str, url: str, headers: dict[str, str] | None = None, **options: Any
+    ) -> Reply:
+        headers = {"Accept": "application/json"} | self._preset.headers() | (headers or {})
+        return await self.client.call(method, url, headers=headers, **options)
+
+    async def _discover(self) -> Json:
+        given = {name: url for name, key in _ENDPOINTS.items() if (url := getattr(self._provider, key))}
+        if all(name in given for name in _REQUIRED):
+            return given
+        reply = await self._call("GET", f"{self._preset.issuer.rstrip('/')}/.well-known/openid-configuration")
+        document = reply.expect_ok().json()
+        if not self._preset.may_be_discovered_as(document.get("issuer")):
+            raise unavailable(
+                f"{reply.source} names the issuer {quoted(document.get('issuer'))}, but token_issuer is "
+                f"{quoted(self._preset.issuer)}. They must be the same, to the last slash"
+            )
+        scheme = "https" if self._preset.issuer.startswith("https") else "https?"
+        for name in _ENDPOINTS.keys() - given.keys():
+            if not re.fullmatch(f"{scheme}://[!-~]+", str(document.get(name))):
+                if name in _REQUIRED:
+                    raise unavailable(f"{reply.source} has no usable {name}. Set {_ENDPOINTS[name]}")
+                document.pop(name, None)
+        return document | given
+
+    async def _fetch_keys(self) -> list[Any]:
+        reply = await self._call("GET", (await self.metadata.get())["jwks_uri"])
+        keys = reply.expect_ok().json().get("keys")
+        if not isinstance(keys, list) or not keys:
+            raise unavailable(f"{reply.source} lists no keys")
+        return keys
+
+    async def verified(self, text: str, label: str, from_provider: bool = True) -> Token:
+        """A token with a good signature and issuer. A stranger's cannot make us fetch keys at will."""
+        token = Token(text, label, self._json_depth)
+        if not token.is_signed_by(await self.keys.get()):
+            may_fetch = from_provider or time.monotonic() > self.keys.tried_at + _KEY_FETCH_GAP
+            if not (may_fetch and token.is_signed_by(await self.keys.fetch())):
+                kid = quoted(token.header.get("kid"))
+                raise invalid_response(f"the {label}'s signature matches no key of the provider (kid {kid})")
+        token.expect("iss", *self._preset.issuers(token.claims))
+        return token
+
+    def _auth_methods(self, metadata: Json) -> list[str]:
+        if self._provider.token_auth_method or self._key:
+            return [self._provider.token_auth_method or "private_key_jwt"]
+        # A provider may support both and hold each client to one, so a refusal of the first tries the second.
+        methods = ["client_secret_basic", "client_secret_post"]
+        supported = metadata.get("token_endpoint_auth_methods_supported")
+        return [
+            method for method in methods if isinstance(supported, list) and method in supported
+        ] or methods
+
+    async def grant(self, form: dict[str, str]) -> Json:
+        metadata = await self.metadata.get()
+        url, client, secret = (
+            metadata["token_endpoint"],
+            self._provider.client_id,
+            reveal(self._provider.client_secret),
+        )
+        for method in self._auth_methods(metadata):
+            headers, fields = {}, {"client_id": client}
+            if method == "client_secret_basic":  # RFC 6749, section 2.3.1
+                pair = f"{quote(client, safe='')}:{quote(secret, safe='')}"
+                headers, fields = {"Authorization": f"Basic {base64.b64encode(pair.encode()).decode()}"}, {}
+            elif method == "client_secret_post":
+                fields["client_secret"] = secret
+            elif method == "private_key_jwt" and self._key:
+                fields["client_assertion_type"] = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
+                fields["client_assertion"] = self._key.assertion(url)
+            reply = await self._call("POST", url, headers, data=form | fields)
+            if reply.status not in (400, 401):
+                return reply.expect_ok().json()
+            if reply.status == 400 and reply.json().get("error") != "invalid_client":
+                break
+        raise _grant_refusal(
+            reply, [secret, *(form.get(name, "") for name in ("code", "refresh_token", "code_verifier"))]
+        )
+
+    async def userinfo(self, access_token: object) -> Json | None:
+        url = (await self.metadata.get()).get("userinfo_endpoint")
+        if not (self._provider.userinfo and url and isinstance(access_token, str)):
+            return None
+        reply = (await self._call("GET", url, {"Authorization": f"Bearer {access_token}"})).expect_ok()
+        if not reply.body.startswith(b"eyJ"):
+            return reply.json()
+        token = await self.verified(reply.body.decode("ascii", "replace").strip(), "UserInfo reply")
+        token.check_audience(self._provider.client_id)
+        return token.claims
+
+
+def _grant_refusal(reply: Reply, hidden: list[str]) -> Refusal:
+    answer = reply.json() if reply.body.lstrip().startswith(b"{") else {"error": "invalid_client"}
+    said = f"{answer.get('error')}: {answer.get('error_description', 'no description')}"
+    for value in filter(None, hidden):  # Some providers quote what they were sent.
+        said = said.replace(value, "…").replace(quote_plus(value), "…")
+    if answer.get("error") == "invalid_grant":
+        return Refusal(Reason.INVALID_CREDENTIALS, f"{reply.source} refused the grant: {quoted(said)}")
+    return invalid_response(
+        f"{reply.source} answered {quoted(said)}. Check client_id, its secret and redirect_uri"
+    )

@@ -1,0 +1,145 @@
+"""Calls to providers: bounded in time and size, with no cookies and no redirects."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import aiohttp
+from yarl import URL
+
+from gateway.identity import Json, Reason, Refusal, unavailable
+from gateway.settings.model import Limits
+from gateway.settings.providers import Peer
+from gateway.text import parse_json, printable, quoted
+from gateway.tls import client_context
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Unreachable(Refusal):
+    """There was no answer at all, as opposed to a bad one."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__(Reason.PROVIDER_UNAVAILABLE, detail)
+
+
+@dataclass
+class Reply:
+    source: str
+    status: int
+    body: bytes
+    charset: str | None
+    location: str | None
+    json_depth: int
+
+    def expect_ok(self) -> "Reply":
+        if not 200 <= self.status < 300:
+            moved = f", a redirect to {quoted(self.location)}, which is not followed" if self.location else ""
+            raise unavailable(f"{self.source} answered with HTTP {self.status}{moved}")
+        return self
+
+    def json(self) -> Json:
+        try:
+            document = parse_json(self.body, self.json_depth)
+        except ValueError as error:
+            raise unavailable(
+                f"the reply of {self.source} (HTTP {self.status}) cannot be read: {error}"
+            ) from None
+        if not isinstance(document, dict):
+            raise unavailable(f"the reply of {self.source} is not a JSON object")
+        return document
+
+
+class Client:
+    def __init__(self, peer: Peer, limits: Limits, proxy: str | None = None) -> None:
+        self._timeout = peer.timeout
+        self._tls = client_context(peer)
+        self._limits = limits
+        self._proxy = proxy
+        self._session: aiohttp.ClientSession | None = None
+
+    async def call(self, method: str, url: str, *, limit: str = "provider_reply", **options: Any) -> Reply:
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                # A POST is not repeated, so it must not meet a connection that the peer is just closing.
+                connector=aiohttp.TCPConnector(ssl=self._tls, keepalive_timeout=1),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                timeout=aiohttp.ClientTimeout(total=self._timeout, ceil_threshold=float("inf")),
+                headers={"Accept-Encoding": "identity", "User-Agent": "apio-gateway"},
+                proxy=self._proxy,
+            )
+        source, size = printable(url.partition("?")[0], 300), getattr(self._limits, limit)
+        try:
+            async with self._session.request(
+                method, URL(url, encoded=True), allow_redirects=False, **options
+            ) as reply:
+                body = bytearray()
+                async for chunk in reply.content.iter_any():
+                    body += chunk
+                    if max(len(body), reply.content_length or 0) > size:
+                        raise unavailable(
+                            f"the reply of {source} is larger than {size} bytes (limits.{limit})"
+                        )
+                location = reply.headers.get("Location", "").partition("?")[0]
+                return Reply(
+                    source, reply.status, bytes(body), reply.charset, location, self._limits.json_depth
+                )
+        except TimeoutError:
+            raise Unreachable(f"{source} did not answer within {self._timeout:g} s") from None
+        except aiohttp.ClientConnectorError as error:
+            raise Unreachable(f"cannot connect to {source}: {printable(error)}") from None
+        except aiohttp.ClientConnectionError as error:
+            raise Unreachable(f"{source} broke the connection ({type(error).__name__})") from None
+        except (aiohttp.ClientError, ValueError) as error:
+            # The error's own text may quote the reply, and so a token.
+            raise unavailable(
+                f"the exchange with {source} is not valid HTTP ({type(error).__name__})"
+            ) from None
+
+    async def close(self) -> None:
+        if self._session:
+            await self._session.close()
+            self._session = None
+
+
+class Refreshed(Generic[T]):
+    """A document from a provider. One fetch serves all who wait, and the last good copy outlives an outage."""
+
+    def __init__(self, fetch: Callable[[], Awaitable[T]], max_age: float) -> None:
+        self._fetch = fetch
+        self._max_age = max_age
+        self._task: asyncio.Task[T] | None = None
+        self._due = 0.0
+        self.tried_at = float("-inf")
+        self.value: T | None = None
+
+    async def get(self) -> T:
+        if self.value is None:
+            return await self.fetch()
+        if time.monotonic() > self._due:
+            self._due = time.monotonic() + min(self._max_age, 30)
+            with suppress(Refusal, TimeoutError):
+                await asyncio.wait_for(self.fetch(), 1)
+        return self.value
+
+    async def fetch(self) -> T:
+        if self._task is None or self._task.done():
+            self.tried_at = time.monotonic()
+            self._task = asyncio.create_task(self._run())
+            self._task.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return await asyncio.shield(self._task)
+
+    async def _run(self) -> T:
+        try:
+            self.value = await self._fetch()
+        except Refusal as refusal:
+            if self.value is not None:
+                log.warning("keeping the last good copy: %s", refusal.detail)
+            raise
+        self._due = time.monotonic() + self._max_age
+        return self.value
