@@ -1,0 +1,235 @@
+"""The one path by which a request reaches the upstream."""
+
+import asyncio
+import logging
+import ssl
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from aiohttp import HttpVersion11, web
+from aiohttp.http import HttpProcessingError
+
+from gateway.identity import Reason, Refusal, bad_request
+from gateway.proxy import client, tunnel
+from gateway.proxy.connection import Connection, UpstreamError
+from gateway.proxy.headers import Head
+from gateway.proxy.pool import Pool
+from gateway.settings.model import Settings
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_SAFE_METHODS = frozenset(("GET", "HEAD", "OPTIONS"))
+_BOUND_TO_CONNECTION = (b"NTLM ", b"Negotiate ")
+_NOT_WHEN_READING = (b"accept-encoding:", b"if-", b"range:")
+
+
+@dataclass(slots=True)
+class Outgoing:
+    """A request as the gateway has settled it."""
+
+    request: web.BaseRequest
+    head: Head
+    target: bytes
+    request_id: str
+    client_ip: str | None
+    identity: bytes = b""
+    #: The body, if the gateway has read it already.
+    body: bytes | None = None
+
+
+@dataclass
+class Fetched:
+    status: int
+    headers: list[tuple[str, str]]
+    body: bytes
+
+
+class Upstream:
+    def __init__(
+        self, settings: Settings, tls: ssl.SSLContext | None, observe: Callable[[float], None]
+    ) -> None:
+        self.pool = Pool(settings, tls)
+        self.draining = False
+        self._observe = observe
+        self._timeout = settings.upstream.timeout
+        self._stream_timeout = settings.upstream.stream_timeout
+        self._client_timeout = settings.limits.client_timeout
+        public, own = urlsplit(settings.public_url), urlsplit(settings.upstream.url)
+        self._prefix = own.path.encode()
+        self._host = f"Host: {(public if settings.upstream.preserve_host else own).netloc}\r\n".encode()
+        self._forwarded = (
+            f"X-Forwarded-Proto: {public.scheme}\r\nX-Forwarded-Host: {public.netloc}\r\n".encode()
+        )
+
+    def _serialise(self, outgoing: Outgoing, alone: bool) -> bytes:
+        head = outgoing.head
+        framing = (
+            b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
+            if head.websocket
+            else b"Connection: close\r\n" * alone
+        )
+        if head.chunked:
+            framing += b"Transfer-Encoding: chunked\r\n"
+        elif head.length is not None:
+            framing += b"Content-Length: %d\r\n" % head.length
+        return b"%b %b%b HTTP/1.1\r\n%b%b%b%bX-Forwarded-For: %b\r\nX-Request-Id: %b\r\n%b\r\n" % (
+            outgoing.request.method.encode(),
+            self._prefix,
+            outgoing.target,
+            self._host,
+            head.serialised(),
+            outgoing.identity,
+            self._forwarded,
+            (outgoing.client_ip or "unknown").encode(),
+            outgoing.request_id.encode(),
+            framing,
+        )
+
+    async def _exchange(self, outgoing: Outgoing, relay: Callable[[Outgoing, Connection], Awaitable[T]]) -> T:
+        request, head, body = outgoing.request, outgoing.head, outgoing.body
+        if body is not None:
+            head.chunked, head.length = False, len(body)
+        elif head.length and request.content.is_eof():
+            body = request.content.read_nowait()
+        has_body = bool(head.chunked or head.length)
+        safe = request.method in _SAFE_METHODS
+        repeatable = safe and not has_body
+        # A backend that leaves a body unread, as many do on a GET, would take it for the next request.
+        alone = (
+            (safe and has_body)
+            or head.websocket
+            or (head.authorization or b"").startswith(_BOUND_TO_CONNECTION)
+        )
+        message = self._serialise(outgoing, alone) + (body or b"")
+        started = time.monotonic()
+        idle = self.pool.take_idle(repeatable)
+        while True:
+            connection = idle or await self.pool.connect()
+            upload, spoilt = None, True
+            try:
+                connection.begin(request.method == "HEAD")
+                connection.write(message)
+                if has_body and body is None:
+                    connection.expire_in(float("inf"))
+                    upload = asyncio.create_task(self._upload(request, head, connection))
+                else:
+                    connection.expire_in(self._timeout)
+                while not connection.status and not connection.error:
+                    await connection.changed()
+                if connection.status:
+                    self._observe(time.monotonic() - started)
+                    reply = await relay(outgoing, connection)
+                    # An error or a redirect may have been decided without reading the body.
+                    spoilt = alone or (has_body and not self._was_read(connection, upload))
+                    return reply
+                assert connection.error
+                # Only an idle connection that the upstream had closed is worth a second try.
+                unheard = not connection.received and connection.error.reason is Reason.UPSTREAM_UNAVAILABLE
+                if not (idle and repeatable and unheard):
+                    raise connection.error
+                idle = None
+            finally:
+                if upload:
+                    upload.cancel()
+                connection.close() if spoilt else self.pool.release(connection)
+
+    @staticmethod
+    def _was_read(connection: Connection, upload: asyncio.Task[bool] | None) -> bool:
+        sent = upload is None or (upload.done() and upload.result())
+        return (
+            connection.status < 300
+            and sent
+            and not connection.closed
+            and not connection.transport.get_write_buffer_size()
+        )
+
+    async def _upload(self, request: web.BaseRequest, head: Head, connection: Connection) -> bool:
+        """True if all of the body was sent before the reply ended."""
+        try:
+            if head.expects and request.version == HttpVersion11 and not connection.status:
+                client.write(request, b"HTTP/1.1 100 Continue\r\n\r\n")
+            while not connection.closed and not connection.complete:
+                data = request.content.read_nowait()
+                if not data and not request.content.at_eof():
+                    async with asyncio.timeout(self._client_timeout):
+                        data = await request.content.readany()
+                if connection.complete:
+                    break
+                connection.write(b"%x\r\n%b\r\n" % (len(data), data) if head.chunked else data)
+                if not data:
+                    if not connection.status:
+                        connection.expire_in(self._timeout)
+                    return True
+                await connection.drain(self._timeout)
+        except TimeoutError:
+            connection.fail(bad_request("The request's body stopped coming (limits.client_timeout).", 408))
+        except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
+            connection.fail(bad_request("The request's body is cut short or malformed."))
+        return False
+
+    def forward(self, outgoing: Outgoing) -> Awaitable[web.StreamResponse]:
+        return self._exchange(outgoing, self._relay)
+
+    async def _relay(self, outgoing: Outgoing, connection: Connection) -> web.StreamResponse:
+        request, status, reply = outgoing.request, connection.status, connection.head
+        start = b"HTTP/1.1 %d %b\r\n%b" % (status, connection.reason, b"".join(reply.lines))
+        if status == 101:
+            if not outgoing.head.websocket or reply.upgrade != b"websocket":
+                raise UpstreamError("the upstream switched to a protocol that was not asked for")
+            client.write(request, start + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
+            await tunnel.run(request, connection, self._client_timeout)
+            return client.Written(status, False)
+        keep_alive = request.keep_alive and not self.draining and request.content.is_eof()
+        chunked = False
+        if reply.length is not None and status != 204:
+            start += b"Content-Length: %d\r\n" % reply.length
+        elif status not in (204, 304) and request.method != "HEAD":
+            chunked = request.version == HttpVersion11
+            keep_alive = keep_alive and chunked
+            start += b"Transfer-Encoding: chunked\r\n" * chunked
+        pending, data = start + client.head_end(request, keep_alive), connection.take()
+        timeout = self._stream_timeout if reply.length is None else self._timeout
+        try:
+            while True:
+                last = connection.complete
+                if chunked:
+                    data = (b"%x\r\n%b\r\n" % (len(data), data) if data else b"") + b"0\r\n\r\n" * last
+                client.write(request, pending + data)
+                if request.protocol.writing_paused:
+                    connection.expire_in(float("inf"))
+                    await client.drain(request, self._client_timeout)
+                if last:
+                    return client.Written(status, keep_alive)
+                pending, data = b"", await connection.read(timeout)
+        except Refusal as error:
+            log.warning(
+                "a reply was cut short: %s",
+                error.detail,
+                extra={"fields": {"request_id": outgoing.request_id}},
+            )
+            client.cut(request)
+            return client.Written(status, False)
+        except BaseException:
+            client.cut(request)
+            raise
+
+    async def fetch(self, outgoing: Outgoing, limit: int) -> Fetched:
+        """For the few replies that the gateway has to read itself."""
+
+        async def collect(_: Outgoing, connection: Connection) -> Fetched:
+            body = b""
+            while data := await connection.read(self._timeout):
+                if len(body := body + data) > limit:
+                    raise UpstreamError(f"the upstream's reply is over {limit} bytes (limits.provider_reply)")
+            lines = (line.decode("utf-8", "replace").partition(":") for line in connection.head.lines)
+            return Fetched(connection.status, [(name, value.strip()) for name, _, value in lines], body)
+
+        outgoing.head.websocket = False
+        outgoing.head.lines = [
+            line for line in outgoing.head.lines if not line.lower().startswith(_NOT_WHEN_READING)
+        ]
+        return await self._exchange(outgoing, collect)

@@ -1,0 +1,82 @@
+"""The identity headers that the upstream receives."""
+
+import json
+import logging
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+from urllib.parse import quote
+
+from gateway.identity import Json, Session
+from gateway.keyring import ASSERTION_LIFETIME, Keyring
+from gateway.settings.model import Settings
+from gateway.store.keys import ASSERTION
+
+log = logging.getLogger(__name__)
+
+NAMES = ("User", "Email", "Groups", "Profile", "Provider", "Assertion")
+#: An assertion is used again only while it has at least this long to live.
+_MARGIN = 60
+_PLAIN = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) not in '%,"')
+
+
+def header_value(text: str) -> str:
+    """Percent-encoded where it is not printable ASCII, or where it would be ambiguous in a list."""
+    value = quote(text, safe=_PLAIN, errors="replace")
+    value = "%20" + value[1:] if value.startswith(" ") else value
+    return value[:-1] + "%20" if value.endswith(" ") else value
+
+
+def identity_claims(session: Session) -> Json:
+    user = session.user
+    claims = {"sub": user.id, "username": user.username, "email": session.email, "groups": session.groups}
+    claims |= {"provider": session.provider, "user_profile": user.user_profile, "ui_profile": user.ui_profile}
+    return claims | {"is_system": user.is_system} | ({"broadsoft": user.broadsoft} if user.broadsoft else {})
+
+
+class Signer:
+    def __init__(self, settings: Settings, keyring: Keyring, on_overflow: Callable[[], None]) -> None:
+        self._settings = settings
+        self.keyring = keyring
+        self._on_overflow = on_overflow
+
+    def sign(self, session: Session, now: float) -> tuple[bytes, float]:
+        """The header lines, and until when they may be used again."""
+        upstream = self._settings.upstream
+        expires = min(int(now) + ASSERTION_LIFETIME, int(session.expires_at) + 1)
+        claims = identity_claims(session) | {
+            "iss": self._settings.public_url,
+            "aud": upstream.audience or upstream.url,
+        }
+        claims |= {"iat": int(now), "exp": expires}
+        if (patterns := upstream.groups) is not None:
+            claims["groups"] = [
+                group for group in session.groups if any(fnmatchcase(group, p) for p in patterns)
+            ]
+        lines = self._lines(claims)
+        # The larger goes first, and goes whole: a part of the groups would look like all of them.
+        for name in sorted(("groups", "broadsoft"), key=lambda name: -len(json.dumps(claims.get(name)))):
+            if len(lines) > upstream.identity_size and claims.get(name):
+                self._report_overflow(session, name, len(claims[name]), len(lines))
+                claims |= {f"{name}_overage": len(claims[name]), name: type(claims[name])()}
+                lines = self._lines(claims)
+        return lines, int(now) + ASSERTION_LIFETIME - _MARGIN
+
+    def _lines(self, claims: Json) -> bytes:
+        values = [header_value(claims[name] or "") for name in ("username", "email")]
+        values.append(",".join(map(header_value, claims["groups"])))
+        values += [header_value(claims[name] or "") for name in ("user_profile", "provider")]
+        headers = dict(zip(NAMES, [*values, self.keyring.sign(ASSERTION, claims)], strict=True))
+        headers["Groups-Overage"] = str(claims.get("groups_overage", ""))
+        return "".join(
+            f"X-Auth-Request-{name}: {value}\r\n" for name, value in headers.items() if value
+        ).encode()
+
+    def _report_overflow(self, session: Session, name: str, count: int, size: int) -> None:
+        self._on_overflow()
+        what = "groups" if name == "groups" else "Broadsoft attributes"
+        log.error(
+            "%d %s do not fit in the identity headers (%d bytes; upstream.identity_size is %d), so none is "
+            "forwarded. Choose groups with upstream.groups, or raise the size if the upstream accepts more",
+            *(count, what, size, self._settings.upstream.identity_size),
+            extra={"fields": {"username": session.user.username, "provider": session.provider}},
+        )

@@ -1,0 +1,84 @@
+"""WebSockets. After the handshake the bytes pass untouched, with every extension, ping and close code."""
+
+import asyncio
+import struct
+from contextlib import suppress
+from typing import Any, cast
+
+from aiohttp import web
+
+from gateway.proxy import client
+from gateway.proxy.connection import Connection, UpstreamError
+
+GOING_AWAY, POLICY_VIOLATION, BAD_GATEWAY = 1001, 1008, 1014
+
+
+class Boundaries:
+    """Follows frame lengths (RFC 6455, section 5.2), to know when the gateway can add a close frame."""
+
+    def __init__(self) -> None:
+        self._header = b""
+        self._remaining = 0
+        self._closed = False
+
+    @property
+    def can_close(self) -> bool:
+        return not (self._header or self._remaining or self._closed)
+
+    def feed(self, data: bytes) -> None:
+        data, self._header = self._header + data, b""
+        position = self._remaining
+        while position < len(data):
+            header = data[position : position + 14]
+            short = header[1] & 0x7F if len(header) > 1 else 0
+            extended = {126: 2, 127: 8}.get(short, 0)
+            size = 2 + extended + (4 if len(header) > 1 and header[1] & 0x80 else 0)
+            if len(header) < size:
+                self._header, self._remaining = header, 0
+                return
+            self._closed = self._closed or header[0] & 0x0F == 8
+            position += size + (int.from_bytes(header[2 : 2 + extended]) if extended else short)
+        self._remaining = position - len(data)
+
+
+class _ToUpstream:
+    """Takes the place of aiohttp's frame parser."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
+        self._connection.write(data)
+        return False, b""
+
+    def feed_eof(self) -> None:
+        self._connection.close(flush=True)
+
+
+async def run(request: web.BaseRequest, connection: Connection, client_timeout: float) -> None:
+    """Until either side closes, or the task is cancelled with a close code and a reason as its message."""
+    transport, frames = request.protocol.transport, Boundaries()
+    assert transport
+
+    def hold_back(full: bool) -> None:
+        if not transport.is_closing():
+            transport.pause_reading() if full else transport.resume_reading()
+
+    connection.on_pressure = hold_back
+    request.protocol.keep_alive(False)
+    request.protocol.set_parser(cast(Any, _ToUpstream(connection)))
+    code, reason = BAD_GATEWAY, "the upstream is gone"
+    try:
+        with suppress(UpstreamError):
+            while data := await connection.read(float("inf")):
+                frames.feed(data)
+                client.write(request, data)
+                await client.drain(request, client_timeout)
+    except asyncio.CancelledError as cancelled:
+        code, reason = cancelled.args[0] if cancelled.args else (GOING_AWAY, "")
+        raise
+    finally:
+        if frames.can_close:
+            with suppress(ConnectionError):
+                client.write(request, struct.pack("!BBH", 0x88, 2 + len(reason), code) + reason.encode())
+        connection.close(flush=True)

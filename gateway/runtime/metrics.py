@@ -1,0 +1,100 @@
+"""Prometheus metrics. A request only adds to plain numbers; they become metrics when scraped."""
+
+import itertools
+import json
+import os
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+_COUNTERS = {
+    "requests": ("Requests, by status.", ["status"]),
+    "logins": ("Login attempts, by provider and reason.", ["provider", "reason"]),
+    "refusals": ("Requests that the gateway refused itself, by reason.", ["reason"]),
+    "identity_overflows": ("Times that groups or attributes did not fit in the identity headers.", []),
+}
+
+#: A name, its help text, and its samples as labels with a value.
+Gauge = tuple[str, str, list[tuple[dict[str, str], float]]]
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.requests: Counter[int] = Counter()
+        self._counts: Counter[tuple[str, ...]] = Counter()
+        self._latencies = [0] * (len(_BUCKETS) + 1)
+        self._latency_sum = 0.0
+        #: Where workers leave their numbers for whichever of them is scraped.
+        self.folder: Path | None = None
+
+    def count(self, name: str, *labels: str) -> None:
+        self._counts[name, *labels] += 1
+
+    def count_login(self, provider: str, reason: str) -> None:
+        self.count("logins", provider, reason)
+
+    def observe_upstream(self, seconds: float) -> None:
+        self._latencies[bisect_left(_BUCKETS, seconds)] += 1
+        self._latency_sum += seconds
+
+    def _own(self) -> list[tuple[tuple[str, ...], float]]:
+        return [
+            *self._counts.items(),
+            *((("requests", str(status)), count) for status, count in self.requests.items()),
+            *((("latency", str(index)), count) for index, count in enumerate(self._latencies)),
+            (("latency", "sum"), self._latency_sum),
+        ]
+
+    def share(self) -> None:
+        if self.folder:
+            with suppress(OSError):
+                draft = self.folder / f"{os.getpid()}.draft"
+                draft.write_text(json.dumps(self._own()))
+                draft.replace(draft.with_suffix(".json"))
+
+    def _totals(self) -> dict[tuple[str, ...], float]:
+        """Of all workers. A dead one's file stays, so that no counter ever goes down."""
+        self.share()
+        files = list(self.folder.glob("*.json")) if self.folder else []
+        totals: dict[tuple[str, ...], float] = {}
+        for numbers in [json.loads(file.read_text()) for file in files] or [self._own()]:
+            for key, value in numbers:
+                totals[tuple(key)] = totals.get(tuple(key), 0) + value
+        return totals
+
+    def render(self, gauges: Iterable[Gauge]) -> bytes:
+        return generate_latest(_Scrape(self._totals(), gauges))
+
+
+class _Scrape:
+    def __init__(self, totals: dict[tuple[str, ...], float], gauges: Iterable[Gauge]) -> None:
+        self._totals = totals
+        self._gauges = gauges
+
+    def collect(self) -> Iterator[Metric]:
+        for name, (text, labels) in _COUNTERS.items():
+            counter = CounterMetricFamily(f"apio_gateway_{name}", text, labels=labels)
+            samples = {key[1:]: value for key, value in sorted(self._totals.items()) if key[0] == name}
+            for values, value in (samples if samples or labels else {(): 0}).items():
+                counter.add_metric(values, value)
+            yield counter
+        counts = itertools.accumulate(
+            self._totals["latency", str(index)] for index in range(len(_BUCKETS) + 1)
+        )
+        yield HistogramMetricFamily(
+            "apio_gateway_upstream_latency_seconds",
+            "Time until the upstream's reply began.",
+            list(zip([*map(str, _BUCKETS), "+Inf"], counts, strict=True)),
+            self._totals["latency", "sum"],
+        )
+        for name, text, points in self._gauges:
+            gauge = GaugeMetricFamily(f"apio_gateway_{name}", text)
+            for named, value in points:
+                gauge.add_sample(gauge.name, named, value)
+            yield gauge

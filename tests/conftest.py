@@ -1,0 +1,105 @@
+import logging
+
+import pytest
+import uvloop
+from hypothesis import settings
+
+from tests.support.harness import Gateway
+from tests.support.oidc import FakeProvider
+from tests.support.peers import Postgres
+from tests.support.servers import Backend, Broadsoft, TokenService
+
+# Seeded, so that a run in CI can be repeated. `--hypothesis-profile thorough` searches further.
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=200)
+settings.register_profile("thorough", deadline=None, database=None, max_examples=5000)
+settings.load_profile("quick")
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture(autouse=True)
+def _no_unexpected_failures(caplog):
+    caplog.set_level(logging.INFO, "gateway")
+    yield
+    assert not [
+        record
+        for record in caplog.get_records("call")
+        if record.exc_info and record.name.startswith("gateway")
+    ]
+
+
+@pytest.fixture
+def logged(caplog):
+    return lambda: "\n".join(
+        f"{record.getMessage()} {getattr(record, 'fields', '')}" for record in caplog.records
+    )
+
+
+@pytest.fixture
+async def serve():
+    """Starts a test server, and stops it afterwards."""
+    servers = []
+
+    async def start(server):
+        servers.append(await server.start())
+        return server
+
+    yield start
+    for server in servers:
+        await server.stop()
+
+
+@pytest.fixture
+async def backend(serve):
+    return await serve(Backend())
+
+
+@pytest.fixture
+async def idp(serve):
+    return await serve(FakeProvider())
+
+
+@pytest.fixture
+async def broadsoft(serve):
+    return await serve(Broadsoft())
+
+
+@pytest.fixture
+async def token_service(serve):
+    return await serve(TokenService())
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    server = Postgres()
+    yield server
+    server.close()
+
+
+@pytest.fixture
+def store(request):
+    """The settings of the database. A test marked `on_both_stores` runs once with each."""
+    wanted = getattr(request, "param", "sqlite")
+    return request.getfixturevalue("postgres").settings() if wanted == "postgresql" else {}
+
+
+@pytest.fixture
+async def prepare(tmp_path, backend, idp, store):
+    """Makes a Gateway that is not running yet. By default it has the one provider `idp`."""
+    gateways = []
+
+    def make(**changes):
+        defaults = {"upstream": backend.url, "providers": [idp.provider()], "shutdown_grace": 1} | store
+        gateways.append(Gateway(tmp_path / f"gateway{len(gateways)}", defaults | changes))
+        return gateways[-1]
+
+    yield make
+    for gateway in gateways:
+        await gateway.stop()
+
+
+@pytest.fixture
+def start(prepare):
+    return lambda **changes: prepare(**changes).serve()

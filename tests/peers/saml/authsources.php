@@ -1,0 +1,7 @@
+<?php
+$config = [
+    'people' => [
+        'exampleauth:UserPass',
+        'grace:secret' => ['uid' => ['grace'], 'mail' => ['grace@example.com'], 'isMemberOf' => ['ops', 'noc']],
+    ],
+];
