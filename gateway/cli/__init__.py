@@ -1,0 +1,19 @@
+"""The command line. Exit status: 0 fine, 1 refused or findings, 2 wrong usage or invalid configuration."""
+
+import click
+
+from gateway.cli import diagnose, keys, run, setup, users
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="apio-gateway", prog_name="apio-gateway")
+def main() -> None:
+    """An authenticating reverse proxy that explains each decision."""
+
+
+for command in (
+    *(run.serve, run.demo, diagnose.check, diagnose.explain, diagnose.audit),
+    *(setup.init, setup.import_, setup.schema, setup.saml),
+    *(users.users, users.sessions, keys.keys, keys.store),
+):
+    main.add_command(command)

@@ -1,0 +1,93 @@
+"""The commands for signing keys, and for the store as a whole."""
+
+import time
+from contextlib import closing
+from pathlib import Path
+
+import click
+
+from gateway.cli import common
+from gateway.cli.common import FILE, config_option, fail, json_option, operating, show
+from gateway.identity import Json
+from gateway.keyring import Keyring
+from gateway.store import keys as stored_keys
+from gateway.store import upkeep
+from gateway.store.database import Database, sqlite_file
+from gateway.store.keys import StoredKey
+from gateway.store.vault import Vault
+from gateway.text import timestamp
+
+
+def _show_keys(found: list[StoredKey]) -> None:
+    signing = {key.purpose: key for key in found if key.signs_from <= time.time()}
+    rows: list[Json] = []
+    for key in found:
+        state = (
+            "signing"
+            if signing.get(key.purpose) is key
+            else "published"
+            if key.signs_from > time.time()
+            else "retiring"
+        )
+        times = {name: timestamp(getattr(key, name)) for name in ("created_at", "signs_from", "retires_at")}
+        rows.append({"kid": key.kid, "purpose": key.purpose, "state": state} | times)
+    show(rows, lambda: common.print_table(rows, empty="There are no keys yet. The first start makes them."))
+
+
+@click.group()
+def keys() -> None:
+    """The keys that sign assertions and tokens."""
+
+
+@keys.command("list")
+@config_option
+@json_option
+def list_keys(path: Path) -> None:
+    """List the keys in use."""
+    with operating(path, write=False) as operator:
+        found = stored_keys.current(operator.connection)
+    _show_keys(found)
+
+
+@keys.command()
+@click.option(
+    "--now", is_flag=True, help="After a leak: drop the old keys at once, and all that they signed."
+)
+@config_option
+@json_option
+def rotate(path: Path, now: bool) -> None:
+    """Publish new keys, which sign 90 seconds later. The old ones stay until their tokens end."""
+    with operating(path) as operator:
+        operator.rotate_keys(Vault.of(operator.settings), now)
+        found = stored_keys.current(operator.connection)
+    _show_keys(found)
+
+
+@click.group()
+def store() -> None:
+    """The database."""
+
+
+@store.command()
+@click.option("--from", "source", type=FILE, help="The SQLite file. [default: gateway.db in data_dir]")
+@config_option
+@json_option
+def copy(path: Path, source: Path | None) -> None:
+    """Copy a SQLite store into the empty PostgreSQL database of database_url. Stop the gateway first."""
+    settings = common.load(path).settings
+    source = source or sqlite_file(settings)
+    if not settings.database_url:
+        fail("set database_url to the PostgreSQL database to copy into.", 2)
+    if not source.is_file():
+        fail(f"there is no SQLite store at {source}. Name it with --from.", 2)
+    with common.refusals(), closing(Database(source)) as old, closing(Database.of(settings)) as new:
+        old.migrate()
+        vault = Vault.of(settings)
+        with old.transaction(write=False) as connection:
+            Keyring(stored_keys.current(connection), vault)  # Shows a wrong secret before anything is copied.
+        new.migrate()
+        counts = upkeep.copy(old, new)
+    show(
+        {"copied": counts},
+        f"Copied to {new.label}: " + ", ".join(f"{count} {name}" for name, count in counts.items()),
+    )

@@ -1,0 +1,39 @@
+"""The commands that run a gateway."""
+
+from pathlib import Path
+
+import click
+
+from gateway.cli.common import config_option, fail, load, refusals
+from gateway.runtime import logs
+
+
+@click.command()
+@config_option
+def serve(path: Path) -> None:
+    """Run the gateway. SIGHUP reloads the configuration, and SIGTERM stops it gracefully."""
+    from gateway.web import workers
+
+    config = load(path)
+    logs.set_up(config.settings.log_format)
+    with refusals():
+        try:
+            workers.serve(config)
+        except OSError as error:
+            fail(str(error), 1)
+
+
+@click.command()
+@click.option(
+    "--port", type=click.IntRange(0, 65535), help="The gateway's port. [default: 8080, or any that is free]"
+)
+def demo(port: int | None) -> None:
+    """Run the gateway, a sample backend and local identity providers."""
+    try:
+        from gateway.demo.main import run
+    except ModuleNotFoundError as error:
+        fail(f'the demo needs {error.name}. In the project, run: pip install ".[demo]"', 2)
+    try:
+        run(port)
+    except OSError as error:
+        fail(f"the demo cannot start: {error.strerror}. Try another --port.", 1)
