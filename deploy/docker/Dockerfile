@@ -1,0 +1,18 @@
+# From the project's root: docker build -f deploy/docker/Dockerfile -t apio-gateway .
+FROM python:3.11-slim-bookworm AS build
+WORKDIR /src
+COPY pyproject.toml constraints.txt README.md ./
+COPY gateway gateway
+RUN python -m venv /opt/apio-gateway \
+ && /opt/apio-gateway/bin/pip install --no-cache-dir --constraint constraints.txt ".[postgresql]"
+
+FROM python:3.11-slim-bookworm
+COPY --from=build /opt/apio-gateway /opt/apio-gateway
+RUN useradd --uid 10001 --no-create-home gateway \
+ && install -d -o gateway -m 0700 /var/lib/apio-gateway
+ENV PATH=/opt/apio-gateway/bin:$PATH APIO_GATEWAY_CONFIG=/etc/apio-gateway/gateway.yaml
+USER 10001
+EXPOSE 8080
+HEALTHCHECK --interval=10s --timeout=3s CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8080/_gateway/readyz')"]
+ENTRYPOINT ["apio-gateway"]
+CMD ["serve"]
