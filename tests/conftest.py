@@ -7,6 +7,7 @@ from hypothesis import settings
 from tests.support.harness import Gateway
 from tests.support.oidc import FakeProvider
 from tests.support.peers import Postgres
+from tests.support.saml import Idp
 from tests.support.servers import Backend, Broadsoft, TokenService
 
 # Seeded, so that a run in CI can be repeated. `--hypothesis-profile thorough` searches further.
@@ -103,3 +104,16 @@ async def prepare(tmp_path, backend, idp, store):
 @pytest.fixture
 def start(prepare):
     return lambda **changes: prepare(**changes).serve()
+
+
+@pytest.fixture
+def saml_idp(tmp_path):
+    return Idp(tmp_path)
+
+
+@pytest.fixture
+def start_saml(start, saml_idp):
+    async def make(**provider):
+        return saml_idp.register(await start(providers=[saml_idp.provider(**provider)]))
+
+    return make

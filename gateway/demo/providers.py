@@ -27,6 +27,7 @@ class Providers:
     def __init__(self, gateway_url: str, own_url: str) -> None:
         self._gateway_url = gateway_url
         self._url = own_url
+        self._acs_url = f"{gateway_url}/api/v01/auth/login_saml"
         certificate, key = generate_pair("demo-idp", 365, 2048)
         self._keys = KeyPair(load_certificate(certificate), load_private_key(key))
         self._tokens: dict[str, str] = {}
@@ -37,42 +38,36 @@ class Providers:
         self.app.router.add_post("/soap", self._validate_token)
         self.app.router.add_post("/api/v1/login/", self._broadsoft_login)
 
-    async def _saml_metadata(self, request: web.Request) -> web.Response:
+    def saml_metadata(self) -> bytes:
         service = md.SingleSignOnService(Binding=BINDING + REDIRECT, Location=f"{self._url}/saml/sso")
-        role = md.IDPSSODescriptor(
-            key_descriptor(self._keys, "signing"), service, protocolSupportEnumeration=NS["samlp"]
-        )
-        return web.Response(body=etree.tostring(md.EntityDescriptor(role, entityID="demo-idp")))
+        role = md.IDPSSODescriptor(key_descriptor(self._keys, "signing"), service, protocolSupportEnumeration=NS["samlp"])
+        return etree.tostring(md.EntityDescriptor(role, entityID="demo-idp"))
 
-    async def _saml_sign_on(self, request: web.Request) -> web.Response:
-        if request.method != "POST":
-            return page(self._gateway_url, "SAML identity provider", chooser("user", "grace", "eve"))
-        name = str((await request.post())["user"])
-        asked = safe_xml.parse(Toolkit.decode_base64_and_inflate(request.query["SAMLRequest"]), 20)
-        acs_url, until = f"{self._gateway_url}/api/v01/auth/login_saml", str(timestamp(time.time() + 300))
-        data = saml.SubjectConfirmationData(
-            InResponseTo=asked.attrib["ID"], Recipient=acs_url, NotOnOrAfter=until
-        )
+    def saml_response(self, name: str, request_id: str) -> bytes:
+        until = str(timestamp(time.time() + 300))
+        data = saml.SubjectConfirmationData(InResponseTo=request_id, Recipient=self._acs_url, NotOnOrAfter=until)
         attributes = {"email": f"{name}@example.com", "groups": _GROUPS.get(name, "guests")}
         assertion = message(
             "Assertion",
             "demo-idp",
             saml.Subject(saml.NameID(name), saml.SubjectConfirmation(data, Method=BEARER)),
             saml.Conditions(saml.AudienceRestriction(saml.Audience("apio-demo"))),
-            saml.AttributeStatement(
-                *(saml.Attribute(saml.AttributeValue(v), Name=k) for k, v in attributes.items())
-            ),
+            saml.AttributeStatement(*(saml.Attribute(saml.AttributeValue(v), Name=k) for k, v in attributes.items())),
             maker=saml,
         )
-        response = self._keys.sign_xml(
-            message("Response", "demo-idp", success(), assertion, Destination=acs_url)
-        )
-        fields = {
-            "SAMLResponse": base64.b64encode(response).decode(),
-            "RelayState": request.query.get("RelayState", ""),
-        }
+        return self._keys.sign_xml(message("Response", "demo-idp", success(), assertion, Destination=self._acs_url))
+
+    async def _saml_metadata(self, request: web.Request) -> web.Response:
+        return web.Response(body=self.saml_metadata())
+
+    async def _saml_sign_on(self, request: web.Request) -> web.Response:
+        if request.method != "POST":
+            return page(self._gateway_url, "SAML identity provider", chooser("user", "grace", "eve"))
+        asked = safe_xml.parse(Toolkit.decode_base64_and_inflate(request.query["SAMLRequest"]), 20)
+        response = self.saml_response(str((await request.post())["user"]), asked.attrib["ID"])
+        fields = {"SAMLResponse": base64.b64encode(response).decode(), "RelayState": request.query.get("RelayState", "")}
         inputs = "".join(f'<input type="hidden" name="{k}" value="{escape(v)}">' for k, v in fields.items())
-        form = f'<form method="post" action="{acs_url}">{inputs}<button>Continue</button></form>'
+        form = f'<form method="post" action="{self._acs_url}">{inputs}<button>Continue</button></form>'
         return page(self._gateway_url, "Signed in", f"{form}<script>document.forms[0].submit()</script>")
 
     async def _portal(self, request: web.Request) -> web.Response:

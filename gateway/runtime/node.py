@@ -73,6 +73,7 @@ class Node:
         self.tokens.clear()
         with suppress(StoreError):  # Requests are refused either way, since their provider is gone.
             await self.database.write(end_orphaned_sessions, settings)
+        await self.poll()
 
     @property
     def is_ready(self) -> bool:

@@ -188,7 +188,8 @@ class Gateway:
     async def ready(self):
         await asyncio.to_thread(wait_for_port, self.port, self.process)
         if "tls" not in self.settings:
-            await eventually(lambda agent=self.agent(): agent.gets(200, "/_gateway/readyz"))
+            agent = self.agent()
+            await eventually(lambda: agent.gets(200, "/_gateway/readyz"))
         return self
 
     @property

@@ -86,7 +86,7 @@ def nginx(folder, port, http):
     )
     path = folder / f"nginx-{port}.conf"
     path.write_text(
-        f"daemon off; master_process off; pid {folder}/nginx-{port}.pid; events {{ worker_connections 8192; }}\n"
+        f"daemon off; master_process off; pid {folder}/nginx-{port}.pid; events {{ worker_connections 16384; }}\n"
         f"http {{ access_log off; {temporary}\n{http}\n}}"
     )
     with running(

@@ -1,0 +1,39 @@
+import asyncio
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.support.harness import ROOT, run_command
+
+
+@pytest.mark.timeout(900)
+async def test_a_wheel_built_from_a_git_url_serves_from_any_folder(prepare, tmp_path, monkeypatch):
+    source, environment = tmp_path / "source", tmp_path / "environment"
+
+    def install():
+        shutil.copytree(ROOT / "gateway", source / "gateway", ignore=shutil.ignore_patterns("__pycache__"))
+        for name in ("pyproject.toml", "README.md", ".gitignore"):
+            shutil.copy(ROOT / name, source)
+        git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+        pip = [environment / "bin" / "pip", "--quiet"]
+        for command in (
+            [*git, "init", "-q"],
+            [*git, "add", "."],
+            [*git, "commit", "-qm", "test"],
+            [sys.executable, "-m", "venv", environment],
+            [*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, f"git+file://{source}"],
+        ):
+            subprocess.run(command, check=True)
+        (wheel,) = tmp_path.glob("*.whl")
+        subprocess.run([*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel], check=True)
+        return set(zipfile.ZipFile(wheel).namelist())
+
+    packed = await asyncio.to_thread(install)
+    assert {str(path.relative_to(source)) for path in (source / "gateway").rglob("*") if path.is_file()} <= packed
+    monkeypatch.setattr("tests.support.harness.COMMAND", str(environment / "bin" / "apio-gateway"))
+    gateway = await prepare(admin={"rule": "'ops' in groups"}).spawn()
+    assert await (await gateway.login()).status("/_gateway/admin") == 200
+    assert "needs oidc_provider_mock" in (await asyncio.to_thread(run_command, "demo")).stderr

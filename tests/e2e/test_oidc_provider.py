@@ -1,0 +1,98 @@
+"""Chromium and the npm package oidc-provider."""
+
+import asyncio
+import json
+
+import pytest
+from joserfc.jwk import ECKey
+from playwright.async_api import expect
+
+from tests.support import peers
+from tests.support.harness import eventually
+
+SECRET = "with: odd+chars/%" + "x" * 20
+DEEP_LINK = "/orders/a%2Fb?filter=x%20y&page=2"
+
+
+def client(gateway, **more):
+    return {
+        "client_id": "0042",
+        "client_secret": SECRET,
+        "redirect_uris": [f"{gateway.url}/api/v01/auth/login_company"],
+        "post_logout_redirect_uris": [f"{gateway.url}/_gateway/signed-out"],
+        "backchannel_logout_uri": f"{gateway.url}/_gateway/oidc/company/backchannel-logout",
+        "backchannel_logout_session_required": True,
+    } | more
+
+
+async def run(gateway, issuer, **more):
+    provider = {"name": "company", "protocol": "oidc", "token_issuer": issuer, "client_id": "0042", "client_secret": SECRET}
+    provider["user_creation_rules"] = [{"rule": "'ops' in groups", "user_profile": "admin"}]
+    gateway.configure(providers=[provider | more])
+    await gateway.spawn()
+
+
+async def sign_in(page, name="ada"):
+    await page.get_by_role("link", name="Login with company").click()
+    await page.locator("[name=login]").fill(name)
+    await page.locator("[name=password]").fill("any")
+    await page.get_by_role("button", name="Sign-in").click()
+    await page.get_by_role("button", name="Continue").click()
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "method"), [("RS256", "client_secret_basic"), ("PS256", "client_secret_post"), ("ES256", "private_key_jwt")]
+)
+async def test_from_a_deep_link_in_and_out_again(page, before_sample_backend, tmp_path, algorithm, method):
+    gateway, key = before_sample_backend, ECKey.generate_key("P-256")
+    registered = client(gateway, token_endpoint_auth_method=method, jwks={"keys": [key.as_dict(private=False)]})
+    with peers.oidc_provider(tmp_path, [registered], algorithm) as issuer:
+        await run(gateway, issuer, **{"private_key": key.as_pem(private=True).decode(), "client_secret": None} if "jwt" in method else {})
+        await page.goto(gateway.url + DEEP_LINK)
+        await sign_in(page)
+        await expect(page.get_by_role("heading")).to_have_text("Hello, ada@example.com")
+        await expect(page.locator("dl")).to_contain_text("ops, noc")
+        assert page.url == gateway.url + DEEP_LINK and await page.evaluate("document.cookie") == ""
+        await page.get_by_role("link", name="Sign out").click()
+        await page.get_by_role("button", name="Sign out").click()
+        await page.get_by_role("button", name="Yes, sign me out").click()
+        await expect(page.get_by_role("heading")).to_have_text("You are signed out")
+        await page.goto(gateway.url + DEEP_LINK)
+        await expect(page.get_by_role("heading")).to_have_text("Sign in")
+
+
+async def test_refresh_with_rotating_tokens_and_back_channel_logout(page, before_sample_backend, tmp_path):
+    gateway = before_sample_backend
+    with peers.oidc_provider(tmp_path, [client(gateway)]) as issuer:
+        await run(gateway, issuer, refresh_interval="1s")
+        await page.goto(gateway.url)
+        await sign_in(page)
+        await expect(page.get_by_role("heading")).to_contain_text("Hello")
+        agent, cookies = gateway.agent(), await page.context.cookies(gateway.url)
+        headers = {"Cookie": "; ".join(f"{cookie['name']}={cookie['value']}" for cookie in cookies)}
+        query, due = "SELECT refresh_at FROM sessions", set()
+        for _ in range(3):  # This provider revokes the whole grant when a refresh token is used twice.
+            await asyncio.sleep(1.2)
+            assert set(await asyncio.gather(*(agent.status(headers=headers) for _ in range(20)))) == {200}
+            due.add(await gateway.act(lambda operator: operator.connection.exec_driver_sql(query).scalar_one()))
+        assert len(due) == 3 and "put off" not in gateway.log
+        await page.goto(f"{issuer}/session/end")
+        await page.get_by_role("button", name="Yes, sign me out").click()
+        await eventually(lambda: agent.gets(401, headers=headers))
+        assert [record["detail"] for record in await gateway.audit(event="logout")] == ["by the provider: 1 session(s) ended"]
+
+
+async def test_a_refusal_on_a_phone_by_keyboard_without_javascript(browser, before_sample_backend, tmp_path):
+    gateway = before_sample_backend
+    page = await (await browser.new_context(java_script_enabled=False, viewport={"width": 320, "height": 568})).new_page()
+    with peers.oidc_provider(tmp_path, [client(gateway)]) as issuer:
+        await run(gateway, issuer)
+        await page.goto(gateway.url)
+        await page.keyboard.press("Tab")
+        await expect(page.get_by_role("link", name="Login with company")).to_be_focused()
+        await sign_in(page, "mallory")
+        await expect(page.get_by_role("heading")).to_have_text("No account here")
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 320
+        request_id = await page.locator("dd").last.inner_text()
+        (record,) = json.loads((await gateway.command("audit", "--request-id", request_id, "--json")).stdout)
+        assert "`'ops' in groups` is false" in record["detail"] and request_id in gateway.log

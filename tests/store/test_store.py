@@ -1,0 +1,146 @@
+"""One suite, for both databases."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from gateway.identity import Session, User
+from gateway.keyring import OWN_PREFIX, Keyring
+from gateway.settings.model import Settings
+from gateway.store import audit, changes, keys, one_time, schema, sessions, throttles, upkeep, users
+from gateway.store.database import Database, StoreError
+from gateway.store.vault import Vault
+from tests.support.harness import on_both_stores
+
+pytestmark = on_both_stores
+
+
+@pytest.fixture
+def settings(store, tmp_path):
+    provider = {"name": "p", "protocol": "webseal", "trusted_ips": "::1"}
+    base = {"public_url": "http://a", "upstream": "http://b", "providers": [provider], "data_dir": tmp_path / "state"}
+    return Settings.model_validate(base | store | {"audit": {"max_records": 5}})
+
+
+@pytest.fixture
+def run(settings):
+    database = Database.of(settings)
+    database.migrate()
+
+    def query(function, *args, **options):
+        with database.transaction() as connection:
+            return function(connection, *args, **options)
+
+    yield query
+    database.close()
+
+
+def race(work, count=8):
+    with ThreadPoolExecutor(count) as threads:
+        return list(threads.map(lambda _: work(), range(count)))
+
+
+def rows(connection, table):
+    return connection.execute(sa.select(sa.func.count()).select_from(table)).scalar()
+
+
+def add_user(run, name="ada"):
+    run(users.create, user := User(users.new_id(), name, "p"))
+    return user
+
+
+def add_session(run, user, name, age=0, left=100, provider="p", **more):
+    now = time.time()
+    session = Session(name, "login", user, provider, "s", None, ["é"], {"n": 2**70}, None, {}, None, now, now + left, now - age, **more)
+    run(sessions.create, session, "s", name, None)
+    return session
+
+
+def test_the_migrations_give_the_schema(run):
+    assert run(lambda connection: compare_metadata(MigrationContext.configure(connection), schema.metadata)) == []
+
+
+def test_a_store_from_a_later_release_is_refused(run, settings):
+    run(lambda connection: connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'"))
+    with pytest.raises(StoreError, match="from a later release"):
+        Database.of(settings).migrate()
+
+
+def test_names_are_one_in_any_case_or_form_and_pages_follow_on(run):
+    for name in ("Zoë", "b_%", "ba", "bb", "c"):
+        add_user(run, name)
+    assert run(users.by_name, "ZOE\u0308").username == "Zoë" and run(users.by_name, "a\x00") is None
+    with pytest.raises(sa.exc.IntegrityError):
+        add_user(run, "zoë")
+    assert [user.username for user in run(users.page, "B", "b_%", 5)] == ["ba", "bb"]
+    assert [user.username for user in run(users.page, "b_")] == ["b_%"]
+
+
+def test_a_session_comes_back_whole_and_goes_with_its_user(run):
+    user = add_user(run)
+    run(users.link, user, "p", "s")
+    session = add_session(run, user, "one")
+    add_session(run, user, "two", provider="Q")
+    assert run(sessions.get, "one") == session and set(run(sessions.providers)) == {"p", "Q"}
+    run(sessions.touch, {"one": 1.0})
+    assert run(sessions.get, "one").last_seen_at == session.last_seen_at
+    assert run(sessions.end_at_provider, "p", None, []) == run(sessions.end_at_provider, "p", "s", ["two"]) == 0
+    run(users.delete, user)
+    assert (run(rows, schema.sessions), run(rows, schema.identities)) == (0, 0)
+
+
+def test_what_counts_once_does_so_in_a_race(run):
+    later = time.time() + 60
+    assert sum(race(lambda: run(one_time.spend, "k", later))) == 1
+    run(one_time.put, "p", "value", later, "owner", 5)
+    assert sum(race(lambda: run(one_time.take, "p"))) == 1
+    add_session(run, add_user(run), "due", refresh_at=1.0)
+    assert sum(race(lambda: run(sessions.claim_refresh, "due", later))) == 1
+    assert race(lambda: run(throttles.reserve, {"a": 3, "b": 9}, 60)).count(0) == 3
+    vault = Vault("x" * 32)
+    assert len({tuple(key.kid for key in found) for found in race(lambda: run(keys.ensure, vault))}) == 1
+
+
+def test_a_flood_of_begun_logins_costs_only_the_flooders(run):
+    now = time.time() + 60
+    run(one_time.spend, "replay record", now)
+    run(one_time.put, "honest", "v", now, "honest", 20)
+    for number in range(90):
+        run(one_time.put, f"flood{number}", "v", now + 1 + number, f"flooder{number % 3}", 20)
+    assert run(rows, schema.one_time) == 62
+    run(one_time.trim, 10)
+    assert (run(rows, schema.one_time), run(one_time.peek, "honest"), run(one_time.is_spent, "replay record")) == (11, "v", True)
+
+
+def test_the_feed_skips_nothing_and_admits_a_gap(run):
+    race(lambda: run(changes.announce, "user", "u"))
+    assert run(changes.since, 0) == (8, [("user", "u")] * 8) and run(changes.since, 8) == (8, [])
+    run(lambda connection: connection.execute(schema.changes.delete().where(schema.changes.c.number == 3)))
+    assert run(changes.since, 0) == (8, [("all", "")])
+
+
+def test_cleaning(run, settings):
+    user = add_user(run)
+    for name, age, left in (("live", 0, 100), ("ended", 0, -1), ("idle", 4000, 100)):
+        add_session(run, user, name, age, left)
+    run(one_time.spend, "old", 1), run(one_time.spend, "new", time.time() + 60)
+    run(throttles.reserve, {"old": 1}, -1)
+    for number in range(8):
+        run(audit.record, "login", str(number), username="nul\x00")
+    run(lambda connection: connection.execute(schema.audit.update().where(schema.audit.c.detail == "5").values(at=1)))
+    while run(upkeep.clean, settings):
+        pass
+    assert [run(rows, table) for table in (schema.sessions, schema.one_time, schema.throttles)] == [1, 1, 0]
+    assert [record["detail"] for record in run(audit.page, 10)] == ["7", "6", "4", "3"]
+
+
+def test_keys_are_of_no_use_without_the_secret(run, settings):
+    stored = run(keys.ensure, Vault.of(settings))
+    assert not any("PRIVATE" in key.private_key for key in stored)
+    assert Keyring(stored, Vault.of(settings)).sign("token", {}).startswith(OWN_PREFIX)
+    with pytest.raises(StoreError, match="same secret_key"):
+        Keyring(stored, Vault("another secret of enough length!!"))
