@@ -1,0 +1,33 @@
+-- Arguments: a file of header lines to take turns with, the expected body size, and the path.
+-- A # in the path becomes a number that never repeats.
+local threads, requests, path, size, turn = {}, {}, nil, nil, 0
+wrong = 0
+
+function setup(thread) table.insert(threads, thread) end
+
+function init(args)
+  size, path = tonumber(args[2]), args[3]
+  for line in io.lines(args[1]) do
+    local headers = {}
+    for name, value in line:gmatch("([^:|]+): ([^|]+)") do headers[name] = value end
+    table.insert(requests, wrk.format("GET", path, headers))
+  end
+end
+
+function request()
+  turn = turn + 1
+  local text = requests[turn % #requests + 1]
+  if path:find("#", 1, true) then text = text:gsub("#", turn, 1) end
+  return text
+end
+
+function response(status, headers, body)
+  if status ~= 200 or #body ~= size then wrong = wrong + 1 end
+end
+
+function done(summary, latency)
+  local errors = summary.errors
+  io.write(string.format('{"rate": %f, "p50": %f, "p99": %f, "wrong": %d}\n',
+    summary.requests / summary.duration * 1e6, latency:percentile(50) / 1e3, latency:percentile(99) / 1e3,
+    threads[1]:get("wrong") + errors.connect + errors.read + errors.write + errors.timeout))
+end
