@@ -99,16 +99,21 @@ class Operator:
         self._record("user_changed", _listed(values), user)
         return user
 
+    def _shut_out(self, user: User, disabled: bool) -> int:
+        # The user's row first, as a login takes them, so that the two cannot deadlock.
+        users.update(self.connection, user, announce=False, disabled=disabled)
+        return sessions.end_of_user(self.connection, user)
+
     def set_disabled(self, username: str, disabled: bool) -> User:
         user = self.user(username)
-        ended = sessions.end_of_user(self.connection, user) if disabled else 0
-        users.update(self.connection, user, disabled=disabled)
+        # Enabling ends sessions too: a login on another node may have slipped in beside the disabling.
+        ended = self._shut_out(user, disabled) if disabled or user.disabled else 0
         self._record("user_disabled" if disabled else "user_enabled", f"{ended} session(s) ended", user)
         return user
 
     def delete(self, username: str) -> User:
         user = self.user(username)
-        ended = sessions.end_of_user(self.connection, user)
+        ended = self._shut_out(user, user.disabled)
         users.delete(self.connection, user)
         self._record("user_deleted", f"{ended} session(s) ended", user)
         return user

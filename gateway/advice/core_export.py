@@ -15,7 +15,10 @@ from gateway.policy.rules import compile_rule
 from gateway.settings.document import Document
 from gateway.text import parse_json, printable
 
-_SOAP_TEMPLATE = '<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Body>{{ token }}</s:Body></s:Envelope>'
+_SOAP_TEMPLATE = (
+    '<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/">'
+    "<s:Body>{{ token }}</s:Body></s:Envelope>"
+)
 
 
 class _Reference(str):
@@ -159,8 +162,8 @@ class Import:
         for key in fields.left():  # By name only: a value might be a secret.
             self._note(f"{key} was not carried over: the gateway has no such setting.")
 
-    def _rule(self, text: Any) -> str:
-        text = str(text).lower() if isinstance(text, bool) else str(text)
+    def _rule(self, rule: Any) -> str:
+        text = str(rule).lower() if isinstance(rule, bool) else str(rule)
         try:
             compile_rule(text)
         except ValueError as error:
@@ -193,7 +196,7 @@ class Import:
             provider["authorisation_handler"] = {"name": "broadsoft", **given}
             self._gateways_used.add(str(given["gateway"]))
             self._note(
-                "the look-up of Broadsoft users is unpublished. Check lookup_url, and give the gateway a service account."
+                "the Broadsoft look-up is unpublished. Check lookup_url, and give the gateway a service account."
             )
             if "{{" not in str(given["username_template"] or "{{"):
                 provider["enabled"] = False

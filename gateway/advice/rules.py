@@ -23,7 +23,7 @@ def rule_warnings(rule: Rule, unset: dict[str, str]) -> Iterator[str]:
     for node in rule.tree.walk():
         if node.op in _COMPARISONS and node.args[0].op == "not" and not node.args[0].grouped:
             inner = rule.text[node.args[0].args[0].start : node.end]
-            yield f"`not` binds tighter than `{node.op}`, so `{node.source(rule.text)}` negates only its left side. Write: not ({inner})"
+            yield f"`not` binds tighter than `{node.op}`, so it negates only the left side. Write: not ({inner})"
         if node.op == "get" and node.args[0].op == "name" and node.args[1].op == "literal":
             name, field = node.args[0].value, str(node.args[1].value)
             if name in _FIELDS and name in rule.names and name not in unset and field not in _FIELDS[name]:

@@ -1,5 +1,6 @@
 """The commands that run a gateway."""
 
+import logging
 from pathlib import Path
 
 import click
@@ -29,6 +30,9 @@ def serve(path: Path) -> None:
 )
 def demo(port: int | None) -> None:
     """Run the gateway, a sample backend and local identity providers."""
+    logs.set_up("text")
+    for chatter in ("werkzeug", "py.warnings"):  # Of the demo's OpenID provider, from its import on.
+        logging.getLogger(chatter).setLevel(logging.ERROR)
     try:
         from gateway.demo.main import run
     except ModuleNotFoundError as error:

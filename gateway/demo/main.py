@@ -1,7 +1,6 @@
 """Starts the demo's servers, all on loopback."""
 
 import asyncio
-import logging
 import signal
 import socket
 import tempfile
@@ -21,7 +20,6 @@ from gateway.demo.backend import backend
 from gateway.demo.page import chooser, document
 from gateway.demo.providers import Providers, junction
 from gateway.handlers.saml.crypto import generate_pair
-from gateway.runtime import logs
 from gateway.web.server import Server, Sockets
 
 _HOST = "127.0.0.1"
@@ -99,8 +97,5 @@ async def _run(folder: Path, port: int | None) -> None:
 
 
 def run(port: int | None) -> None:
-    logs.set_up("text")
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    logging.getLogger("py.warnings").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory(prefix="apio-gateway-demo-") as folder:
         uvloop.run(_run(Path(folder), port))

@@ -20,6 +20,7 @@ def page(gateway_url: str, title: str, body: str) -> web.Response:
 
 def chooser(field: str, let_in: str, refused: str) -> str:
     return (
-        f'<p>Choose who you are.</p><form method="post"><button name="{field}" value="{let_in}">{let_in} (is let in)</button>'
+        '<p>Choose who you are.</p><form method="post">'
+        f'<button name="{field}" value="{let_in}">{let_in} (is let in)</button>'
         f'<button class="quiet" name="{field}" value="{refused}">{refused} (is refused)</button></form>'
     )

@@ -40,22 +40,30 @@ class Providers:
 
     def saml_metadata(self) -> bytes:
         service = md.SingleSignOnService(Binding=BINDING + REDIRECT, Location=f"{self._url}/saml/sso")
-        role = md.IDPSSODescriptor(key_descriptor(self._keys, "signing"), service, protocolSupportEnumeration=NS["samlp"])
+        role = md.IDPSSODescriptor(
+            key_descriptor(self._keys, "signing"), service, protocolSupportEnumeration=NS["samlp"]
+        )
         return etree.tostring(md.EntityDescriptor(role, entityID="demo-idp"))
 
     def saml_response(self, name: str, request_id: str) -> bytes:
         until = str(timestamp(time.time() + 300))
-        data = saml.SubjectConfirmationData(InResponseTo=request_id, Recipient=self._acs_url, NotOnOrAfter=until)
+        data = saml.SubjectConfirmationData(
+            InResponseTo=request_id, Recipient=self._acs_url, NotOnOrAfter=until
+        )
         attributes = {"email": f"{name}@example.com", "groups": _GROUPS.get(name, "guests")}
         assertion = message(
             "Assertion",
             "demo-idp",
             saml.Subject(saml.NameID(name), saml.SubjectConfirmation(data, Method=BEARER)),
             saml.Conditions(saml.AudienceRestriction(saml.Audience("apio-demo"))),
-            saml.AttributeStatement(*(saml.Attribute(saml.AttributeValue(v), Name=k) for k, v in attributes.items())),
+            saml.AttributeStatement(
+                *(saml.Attribute(saml.AttributeValue(v), Name=k) for k, v in attributes.items())
+            ),
             maker=saml,
         )
-        return self._keys.sign_xml(message("Response", "demo-idp", success(), assertion, Destination=self._acs_url))
+        return self._keys.sign_xml(
+            message("Response", "demo-idp", success(), assertion, Destination=self._acs_url)
+        )
 
     async def _saml_metadata(self, request: web.Request) -> web.Response:
         return web.Response(body=self.saml_metadata())
@@ -65,7 +73,10 @@ class Providers:
             return page(self._gateway_url, "SAML identity provider", chooser("user", "grace", "eve"))
         asked = safe_xml.parse(Toolkit.decode_base64_and_inflate(request.query["SAMLRequest"]), 20)
         response = self.saml_response(str((await request.post())["user"]), asked.attrib["ID"])
-        fields = {"SAMLResponse": base64.b64encode(response).decode(), "RelayState": request.query.get("RelayState", "")}
+        fields = {
+            "SAMLResponse": base64.b64encode(response).decode(),
+            "RelayState": request.query.get("RelayState", ""),
+        }
         inputs = "".join(f'<input type="hidden" name="{k}" value="{escape(v)}">' for k, v in fields.items())
         form = f'<form method="post" action="{self._acs_url}">{inputs}<button>Continue</button></form>'
         return page(self._gateway_url, "Signed in", f"{form}<script>document.forms[0].submit()</script>")

@@ -60,13 +60,20 @@ class GatewayClient:
                 return await self.client.call(method, base + path, **options)
             except Unreachable as error:
                 failures.append(error.detail)
-        raise unavailable(f"the Broadsoft gateway {self.name} cannot be reached: {'; '.join(failures)}")
+        raise Unreachable(f"the Broadsoft gateway {self.name} cannot be reached: {'; '.join(failures)}")
 
     async def log_in(self, username: str, password: str) -> Json | None:
         """The reply, whole. None when the password is wrong."""
         body = {self.gateway.username_field: username, self.gateway.password_field: password}
         reply = await self._call("POST", self.gateway.login_url, json=body)
-        return None if reply.status in (400, 401, 403) else reply.expect_ok().json()
+        if reply.status >= 500:
+            raise Unreachable(f"{reply.source} answered with HTTP {reply.status}")
+        document = None if reply.status in (400, 401, 403) else reply.expect_ok().json()
+        return (
+            None
+            if document is None or document.get("error") or document.get("success") is False
+            else document
+        )
 
     def is_system(self, reply: Json, from_login: bool) -> bool:
         parent, _, name = self.gateway.type_field.rpartition(".")

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class Unreachable(Refusal):
-    """There was no answer at all, as opposed to a bad one."""
+    """The peer never got as far as judging what it was sent."""
 
     def __init__(self, detail: str) -> None:
         super().__init__(Reason.PROVIDER_UNAVAILABLE, detail)

@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from gateway.settings.types import Network
@@ -57,18 +57,25 @@ def _normal(text: str) -> str | None:
     return None if address is None else str(address)
 
 
-def client_address(peer: str, header: str, values: Sequence[str], trusted: Sequence[Network]) -> str | None:
+def membership(networks: Sequence[Network]) -> Callable[[str | None], bool]:
+    """`is_within` for normal addresses, with a memory, since each request asks it."""
+    return lru_cache(maxsize=8192)(lambda text: is_within(text, networks))
+
+
+def client_address(
+    peer: str, header: str, values: Sequence[str], is_trusted: Callable[[str | None], bool]
+) -> str | None:
     """Read a forwarding chain from the right, past trusted hops, and only if the peer is one.
 
     None when the hop that counts is not an address. Falling back to the proxy's own would make an
     unknown client look private.
     """
-    if not values or not is_within(peer, trusted):
+    if not values or not is_trusted(peer):
         return peer
     hop = None
     for entry in reversed(",".join(values).rsplit(",", _MAX_HOPS)):
         hop = normal_address(_forwarded_for(entry) if header.lower() == "forwarded" else entry)
-        if not is_within(hop, trusted):
+        if not is_trusted(hop):
             break
     return hop
 

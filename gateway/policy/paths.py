@@ -67,3 +67,9 @@ def readings(path: str) -> set[str]:
         if len(found) > MAX_READINGS or len(found) * len(path) > MAX_WORK:
             raise AmbiguousPath("The path can be read in too many ways to check it against the routes.")
     return found
+
+
+def is_plain(path: str) -> bool:
+    """Whether every backend reads this path alike."""
+    text = as_text(path)
+    return all(step(text) == text for step in _STEPS)

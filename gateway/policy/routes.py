@@ -53,6 +53,7 @@ class Demand:
 
 
 SESSION = Demand()
+_Route = tuple[Pattern, bool, Rule | None]
 
 
 class Routes:
@@ -61,6 +62,7 @@ class Routes:
             (Pattern(route.path), route.public, compile_rule(route.rule) if route.rule else None)
             for route in routes
         ]
+        self._has_capitals = any(pattern.text != pattern.text.casefold() for pattern, _, _ in self._routes)
         self.have_rules = any(route.rule for route in routes)
         self._remembered = lru_cache(maxsize=4096)(self._demand)
 
@@ -73,23 +75,29 @@ class Routes:
         public = True
         rules: list[tuple[Rule, str, str]] = []
         for reading in sorted(readings(path)):
-            # Many backends ignore letter case or a final slash. That can add a rule, never remove one.
-            toggled = reading[:-1] if reading.endswith("/") else f"{reading}/"
-            for spelling, any_case in ((reading, False), (reading, True), (toggled, False), (toggled, True)):
-                exact = spelling is reading and not any_case
-                match = next((route for route in self._routes if route[0].matches(spelling, any_case)), None)
-                if match is None:
-                    public = public and not exact
-                    continue
-                pattern, is_public, rule = match
-                # Where the operator wrote a route for this very path, a later catch-all is not its twin.
-                if not exact and self._is_later_catch_all(pattern, reading):
-                    continue
+            for route in self._routes_for(reading):
+                pattern, is_public, rule = route or (None, False, None)
                 public = public and is_public
-                if rule and (entry := (rule, pattern.text, reading)) not in rules:
-                    rules.append(entry)
+                if pattern and rule:
+                    rules.append((rule, pattern.text, reading))
         return Demand(public, tuple(rules))
 
-    def _is_later_catch_all(self, candidate: Pattern, reading: str) -> bool:
-        own = next((pattern for pattern, _, _ in self._routes if pattern.matches(reading)), None)
-        return own is not None and own is not candidate and candidate.matches(reading)
+    def _first(self, path: str, any_case: bool) -> _Route | None:
+        for route in self._routes:
+            if route[0].matches(path, any_case):
+                return route
+        return None
+
+    def _routes_for(self, path: str) -> list[_Route | None]:
+        """The path's own route, and those of its twins: many backends ignore letter case or a final slash."""
+        found = [self._first(path, False)]
+        toggled = path[:-1] if path.endswith("/") else f"{path}/"
+        twins = [(toggled, False)]
+        if self._has_capitals or path != path.casefold():
+            twins += [(path, True), (toggled, True)]
+        for twin in twins:
+            route = self._first(*twin)
+            # A route that matches the path itself too is a later catch-all, which the first match has beaten.
+            if route and route not in found and not route[0].matches(path):
+                found.append(route)
+        return found

@@ -55,6 +55,8 @@ class Document:
             if "\\t" in (error.problem or ""):
                 cause = "found a tab"
             line = error.problem_mark.line + 1 if error.problem_mark else 1
+            if "\xa0" in "".join(text.split("\n")[max(line - 2, 0) : line]):
+                cause += "; there is a no-break space on this line or the one before"
             advice = "Indent with spaces, and quote a value that holds ': ' or begins with a symbol."
             raise self._fatal(line, f"not valid YAML: {cause}. {advice}") from None
         except yaml.reader.ReaderError as error:

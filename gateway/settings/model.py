@@ -40,14 +40,16 @@ class Upstream(Peer):
     url: BaseUrl
     timeout: Duration = 60
     connect_timeout: Duration = 5
-    stream_timeout: Duration = 3600
-    """How long a reply of unknown length, such as an event stream, may stay silent."""
+    stream_timeout: Duration = Field(
+        default=3600,
+        description="How long a reply of unknown length, such as an event stream, may stay silent.",
+    )
     audience: Text | None = None
     preserve_host: bool = True
-    groups: Annotated[list[Text], OneOrMany] | None = None
-    """Patterns of the groups to forward. Without this key, all are."""
-    identity_size: Size = 6144
-    """The room for all identity headers together."""
+    groups: Annotated[list[Text], OneOrMany] | None = Field(
+        default=None, description="Patterns of the groups to forward. Without this key, all are."
+    )
+    identity_size: Size = Field(default=6144, description="The room for all identity headers together.")
     own_auth: bool = False
     own_auth_paths: Annotated[list[RoutePattern], OneOrMany] = ["/api/v01/auth/*"]
 
@@ -61,16 +63,19 @@ class Sessions(Section):
     lifetime: Duration = 12 * 3600
     idle_timeout: Duration = 3600
     login_timeout: Duration = 900
-    outage_grace: Annotated[Duration, Field(ge=2)] = 120
-    """How long known sessions go on while the database cannot be read."""
+    outage_grace: Duration = Field(
+        default=120, ge=2, description="How long known sessions go on while the database cannot be read."
+    )
     cookie_domain: Annotated[str, Field(pattern=r"^[A-Za-z0-9.-]+$")] | None = None
 
 
 class Tokens(Section):
     access_lifetime: Duration = 900
     refresh_lifetime: Duration = 4 * 3600
-    in_redirect: bool = False
-    """Put the tokens in the last redirect of a login, as the core's stock UI needs after SAML."""
+    in_redirect: bool = Field(
+        default=False,
+        description="Put the tokens in the last redirect of a login, as the core's stock UI needs after SAML.",
+    )
 
 
 class Route(Section):
@@ -99,8 +104,10 @@ class Audit(Section):
 class ForwardAuth(Section):
     uri_header: HeaderName = "X-Forwarded-Uri"
     method_header: HeaderName = "X-Forwarded-Method"
-    clean_credentials: bool = False
-    """Give a trusted proxy the request's Cookie and Authorization back, without the gateway's own."""
+    clean_credentials: bool = Field(
+        default=False,
+        description="Give a trusted proxy the request's Cookie and Authorization back, without the gateway's own.",
+    )
 
 
 class Throttle(Section):
@@ -125,14 +132,14 @@ class Limits(Section):
     rule_size: Size = 8 * 2**10
     pending_logins: Count = 20_000
     pending_logins_per_address: Count = 500
-    login_rate: Count = 1200
-    """Login requests a minute from one address, for each worker."""
+    login_rate: Count = Field(
+        default=1200, description="Login requests a minute from one address, for each worker."
+    )
     cached_sessions: Count = 20_000
 
 
 class Settings(Section):
-    public_url: BaseUrl
-    """The only source of the gateway's own URLs."""
+    public_url: BaseUrl = Field(description="The only source of the gateway's own URLs.")
     upstream: Annotated[
         Upstream,
         BeforeValidator(
@@ -145,8 +152,10 @@ class Settings(Section):
     data_dir: Location = Field(default=Path("state"), validate_default=True)
     database_url: Secret | None = None
     database_url_file: File | None = None
-    secret_key: Secret | None = None
-    """Encrypts keys and provider tokens in the store. Generated in data_dir unless given."""
+    secret_key: Secret | None = Field(
+        default=None,
+        description="Encrypts keys and provider tokens in the store. Generated in data_dir unless given.",
+    )
     secret_key_file: File | None = None
     workers: Annotated[Count, Field(le=256)] = 1
     shutdown_grace: DurationOrZero = 25
@@ -154,8 +163,9 @@ class Settings(Section):
     log_format: Annotated[Literal["auto", "json", "text"], AnyCase] = "auto"
     trusted_proxies: Networks = ()
     client_ip_header: HeaderName = "X-Forwarded-For"
-    outbound_proxy: Url | None = None
-    """An HTTP proxy for calls to OpenID providers and for SAML metadata."""
+    outbound_proxy: Url | None = Field(
+        default=None, description="An HTTP proxy for calls to OpenID providers and for SAML metadata."
+    )
     valid_redirects: Annotated[list[Url], OneOrMany] = []
     allowed_origins: Annotated[list[BaseUrl], OneOrMany] = []
     session: Sessions = Sessions()

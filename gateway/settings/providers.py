@@ -49,8 +49,7 @@ class BroadsoftGateway(Peer):
     password_field: Text = "password"
     type_field: Text = "profile.broadsoft_type"
     system_types: Annotated[list[Text], OneOrMany] = ["System", "Provisioning"]
-    username: Text | None = None
-    """The service account for user look-ups."""
+    username: Text | None = Field(default=None, description="The service account for user look-ups.")
     password: Secret | None = None
     password_file: File | None = None
     service_auth: Annotated[Literal["basic", "login"], AnyCase] = "basic"
@@ -84,14 +83,19 @@ class Provider(Section):
     protocol: str
     enabled: bool = True
     show_login: bool = True
-    username: RuleText | None = None
-    """An expression that gives the name of a new user."""
-    subject: RuleText | None = None
-    """An expression that gives a person's lasting id, in place of the protocol's own."""
-    extra_auth_rules: Annotated[list[RuleText], OneOrMany] = []
-    """All must hold, at every login."""
-    user_creation_rules: list[CreationRule] = []
-    """The first that matches creates an unknown user."""
+    username: RuleText | None = Field(
+        default=None, description="An expression that gives the name of a new user."
+    )
+    subject: RuleText | None = Field(
+        default=None,
+        description="An expression that gives a person's lasting id, in place of the protocol's own.",
+    )
+    extra_auth_rules: Annotated[list[RuleText], OneOrMany] = Field(
+        default=[], description="All must hold, at every login."
+    )
+    user_creation_rules: list[CreationRule] = Field(
+        default=[], description="The first that matches creates an unknown user."
+    )
     authorisation_handler: Annotated[AuthorisationHandler | None, BeforeValidator(lambda v: v or None)] = None
     valid_redirects: Annotated[list[Url], OneOrMany] = []
 
@@ -134,10 +138,13 @@ class Oidc(Provider, Peer):
     tenants: Annotated[list[Text], OneOrMany] = []
     userinfo: bool = True
     single_logout: bool = True
-    refresh_interval: Duration | None = None
-    """Ask the provider again this often, and run the extra rules on its answer."""
-    bearer_audience: Text | None = None
-    """Accept this provider's JWT access tokens for this audience as bearer tokens."""
+    refresh_interval: Duration | None = Field(
+        default=None, description="Ask the provider again this often, and run the extra rules on its answer."
+    )
+    bearer_audience: Text | None = Field(
+        default=None,
+        description="Accept this provider's JWT access tokens for this audience as bearer tokens.",
+    )
     clock_skew: DurationOrZero = 60
 
     def problems(self) -> Iterator[Finding]:
@@ -210,8 +217,9 @@ class Webseal(Provider):
     ip_http_header: HeaderName | None = None
     encoding: Annotated[Literal["utf8_uri", "utf8_bin", "lcp_uri", "lcp_bin"], AnyCase] = "utf8_uri"
     code_page: Text = "iso-8859-1"
-    login_url: Url | None = None
-    """Where the login page's link leads: the junction's own address."""
+    login_url: Url | None = Field(
+        default=None, description="Where the login page's link leads: the junction's own address."
+    )
 
     def problems(self) -> Iterator[Finding]:
         yield from super().problems()
@@ -238,8 +246,9 @@ class SoapToken(Provider, Peer):
         Literal["1.1", "1.2"] | None, WithJsonSchema({"enum": [1.1, 1.2, "1.1", "1.2"]})
     ] = None
     ip_http_header: HeaderName | None = None
-    login_url: Url | None = None
-    """Where the login page's link leads: the portal that hands out tokens."""
+    login_url: Url | None = Field(
+        default=None, description="Where the login page's link leads: the portal that hands out tokens."
+    )
     replay_window: Duration = 30 * 86400
 
     def problems(self) -> Iterator[Finding]:

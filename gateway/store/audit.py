@@ -5,7 +5,7 @@ import time
 import sqlalchemy as sa
 
 from gateway.identity import Json, Reason
-from gateway.store.schema import audit
+from gateway.store.schema import REFUSED, audit
 from gateway.store.users import name_key
 from gateway.text import storable
 
@@ -37,7 +37,7 @@ def page(
         query = query.where(audit.c.id < before)
     for name, value in (filters | {"username_key": name_key(username)}).items():
         if (name, value) == ("reason", "refused"):
-            query = query.where(audit.c.reason != Reason.OK.value)
+            query = query.where(REFUSED)
         elif value:
             query = query.where(audit.c[name] == storable(value))
     return [dict(row) for row in connection.execute(query).mappings()]

@@ -6,11 +6,11 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 from gateway.identity import Reason, Refusal
 from gateway.settings.model import Settings
@@ -201,19 +201,21 @@ def _postgresql_engine(text: str) -> sa.Engine:
 
     @sa.event.listens_for(engine, "connect")
     def prepare(connection: Any, _: Any) -> None:
-        connection.execute(f"SET statement_timeout = {TIMEOUT * 6000}")
+        # A node that freezes while it holds a lock must not hold up the others for good.
+        for name in ("statement_timeout", "idle_in_transaction_session_timeout"):
+            connection.execute(f"SET {name} = '30s'")
         connection.commit()
 
     return engine
 
 
-def upsert(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+def upsert(connection: sa.Connection, table: sa.Table) -> Any:
     """An INSERT that takes ON CONFLICT, which both databases spell alike."""
-    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+    return import_module(f"sqlalchemy.dialects.{connection.dialect.name}").insert(table)
 
 
 def delete_some(connection: sa.Connection, table: sa.Table, condition: sa.ColumnElement[bool]) -> int:
     """Delete one batch, so that a large clean-up never holds the write lock for long."""
     (key,) = table.primary_key
-    batch = sa.select(key).where(condition).limit(1000)
+    batch = sa.select(key).where(condition).limit(1000).with_for_update(skip_locked=True)
     return connection.execute(table.delete().where(key.in_(batch))).rowcount

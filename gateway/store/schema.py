@@ -12,9 +12,13 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    text,
 )
 
 REVISION = "0001"
+
+#: Text, not a bound value, or the database would not see that its partial index fits a query.
+REFUSED = text("reason <> 'ok'")
 
 metadata = MetaData()
 _Serial = BigInteger().with_variant(Integer, "sqlite")
@@ -132,7 +136,9 @@ audit = Table(
     Index("audit_by_time", "at"),
     Index("audit_by_user", "username_key", "id"),
     Index("audit_by_reason", "reason", "id"),
+    Index("audit_by_provider", "provider", "id"),
     Index("audit_by_request", "request_id"),
+    Index("audit_refused", "id", sqlite_where=REFUSED, postgresql_where=REFUSED),
 )
 
 # What every process polls to learn that something in its cache is out of date.

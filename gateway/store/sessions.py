@@ -54,9 +54,14 @@ def update(connection: sa.Connection, /, session_id: str, **values: Any) -> None
 
 def touch(connection: sa.Connection, seen: dict[str, float]) -> None:
     later = (sessions.c.id == sa.bindparam("key")) & (sessions.c.last_seen_at < sa.bindparam("seen"))
-    # In a fixed order, or two nodes could each wait for a row that the other holds.
-    rows = [{"key": key, "seen": seen[key]} for key in sorted(seen)]
-    connection.execute(sessions.update().where(later).values(last_seen_at=sa.bindparam("seen")), rows)
+    # It waits for no row, so it can never deadlock with a revocation or with another node's batch.
+    free = sa.select(sessions.c.id).where(later).with_for_update(skip_locked=True).correlate(None)
+    statement = (
+        sessions.update()
+        .where(sessions.c.id == free.scalar_subquery())
+        .values(last_seen_at=sa.bindparam("seen"))
+    )
+    connection.execute(statement, [{"key": key, "seen": moment} for key, moment in seen.items()])
 
 
 def claim_refresh(connection: sa.Connection, session_id: str, until: float) -> bool:

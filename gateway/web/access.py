@@ -1,17 +1,20 @@
 """Whether a request may go on to the upstream. The proxy and forward-auth both ask here."""
 
+from functools import lru_cache
+from itertools import compress
+
 from gateway.admission.decision import verdict
 from gateway.identity import Reason, Refusal, bad_request
-from gateway.policy.paths import AmbiguousPath, readings
+from gateway.policy.paths import AmbiguousPath, is_plain
 from gateway.policy.routes import SESSION, Demand
 from gateway.policy.rules import Rule
-from gateway.policy.scope import route_scope
+from gateway.policy.scope import REQUEST_FIELDS, route_scope
 from gateway.runtime.live import Live
 from gateway.web import credentials
 from gateway.web.visit import Visit
 
 _ADDRESS_NAMES = frozenset(("client_ip", "is_client_ip_private"))
-_MAX_VERDICTS = 32
+_MAX_VERDICTS = 16
 
 
 def demand_for(visit: Visit) -> Demand:
@@ -23,13 +26,11 @@ def demand_for(visit: Visit) -> Demand:
 
 
 def _is_cores_own(visit: Visit) -> bool:
-    patterns = visit.site.core_paths
-    try:
-        return bool(patterns and visit.path) and all(
-            any(p.matches(path) for p in patterns) for path in readings(visit.path)
-        )
-    except AmbiguousPath:
-        return False
+    return (
+        any(pattern.matches(visit.path) for pattern in visit.site.core_paths)
+        and bool(visit.path)
+        and is_plain(visit.path)
+    )
 
 
 async def authorise(visit: Visit, method: str | None, host: bytes | None) -> bytes:
@@ -60,11 +61,19 @@ async def authorise(visit: Visit, method: str | None, host: bytes | None) -> byt
     return visit.site.identity_headers(live, visit.now)
 
 
+@lru_cache(maxsize=1024)
+def _inputs(rule: Rule) -> tuple[bool, ...]:
+    """Whether a rule reads the address, the method, the path and the host."""
+    fields = rule.fields_read("request")
+    return not rule.names.isdisjoint(_ADDRESS_NAMES), *(
+        fields is None or name in fields for name in REQUEST_FIELDS
+    )
+
+
 def check_rules(visit: Visit, live: Live, demand: Demand, method: str | None, host: bytes | None) -> None:
     for rule, pattern, path in demand.rules:
-        # A verdict is kept with the session, under everything else that the rule reads.
-        address = None if rule.names.isdisjoint(_ADDRESS_NAMES) else visit.client_ip
-        key = rule, address, (method, path, host) if "request" in rule.names else None
+        # That a rule held is kept with the session, under everything else that the rule reads.
+        key = rule, *compress((visit.client_ip, method, path, host), _inputs(rule))
         if key not in live.verdicts:
             check_rule(visit, live, rule, f"the route {pattern}", method, path, host)
             if len(live.verdicts) >= _MAX_VERDICTS:

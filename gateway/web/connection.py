@@ -48,6 +48,9 @@ class ClientConnection(web.RequestHandler):
         if self._request_count != count:
             if self._head_timer:
                 self._got_head()
+            if (current := self._current_request) is not None and not current.content.is_eof():
+                # Only a parse error can follow an unfinished body, and aiohttp would leave its reader waiting.
+                current.content.set_exception(web.RequestPayloadError("the body is malformed"))
         elif data and (idle or self._head_timer):
             self._await_head()
             self._head_size += len(data)
@@ -67,7 +70,8 @@ class ClientConnection(web.RequestHandler):
     def _turn_away(self, status: int, message: str) -> None:
         # A connection that never spoke is a browser's spare one, which would show this as its next reply.
         if self.transport and self._head_size:
-            head = b"HTTP/1.1 %d Refused\r\nContent-Type: application/json\r\nContent-Length: %d\r\nConnection: close\r\n\r\n"
+            head = b"HTTP/1.1 %d Refused\r\nContent-Type: application/json\r\nContent-Length: %d\r\n"
+            head += b"Connection: close\r\n\r\n"
             self.transport.write(head % (status, len(_error(message))) + _error(message))
         self.force_close()
 

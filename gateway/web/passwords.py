@@ -8,6 +8,7 @@ from typing import Any
 
 from aiohttp import web
 
+from gateway.handlers.outbound import Unreachable
 from gateway.identity import Attempt, Identity, Reason, Refusal, Session, bad_request
 from gateway.policy.address import throttle_key
 from gateway.runtime.tasks import to_completion
@@ -69,7 +70,7 @@ async def _throttled(visit: Visit, username: str) -> AsyncIterator[None]:
 class _Outage(Exception):
     def __init__(self, refusal: Refusal, was_judged: bool) -> None:
         self.refusal = refusal
-        #: Whether some other party called the password wrong, which makes this a guess like any other.
+        #: Whether any party may have looked at the password, which makes this a guess like any other.
         self.was_judged = was_judged
 
 
@@ -85,6 +86,7 @@ async def _ask_gateways(
                 was_judged = True
             except Refusal as refusal:
                 outage = refusal
+                was_judged = was_judged or not isinstance(refusal, Unreachable)
     if ask_core and not given.proxy:
         if await ask_core():
             return None

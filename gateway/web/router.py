@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from gateway.identity import bad_request, not_found
+from gateway.policy.paths import is_plain
 from gateway.web import console, core_api, credentials, info, login, logout, pages, passwords
 from gateway.web.visit import Visit
 
@@ -63,6 +64,9 @@ async def answer(visit: Visit) -> web.StreamResponse | None:
                 return response
             if (reply := await route(visit, *map(unquote, match.groups()))) is not None:
                 return reply
+            if not is_plain(visit.path):
+                # No route rule has been asked, so the core must not be able to read this as another path.
+                raise not_found("There is no such provider.")
             credentials.bearer(visit)
             return await visit.site.upstream.forward(visit.outgoing())
     if visit.path.startswith("/_gateway/"):

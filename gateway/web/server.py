@@ -217,4 +217,3 @@ def _tune_process() -> None:
     sys.setswitchinterval(0.001)
     # What start-up built stays for good, so the collector need not walk it again and again.
     gc.freeze()
-    gc.set_threshold(20_000, 20, 50)

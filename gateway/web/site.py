@@ -13,6 +13,7 @@ from gateway.handlers.broadsoft import BroadsoftHandler
 from gateway.handlers.oidc import OidcHandler
 from gateway.handlers.webseal import WebsealHandler
 from gateway.identity import not_found
+from gateway.policy.address import membership
 from gateway.policy.redirects import Redirects, origin
 from gateway.policy.routes import Pattern
 from gateway.proxy.forward import Upstream
@@ -44,6 +45,7 @@ class Site:
         self.admission = Admission(config, node.database, node.vault, node.metrics.count_login)
         self.refresher = Refresher(node, self.admission)
         self.upstream = Upstream(settings, config.upstream_tls, node.metrics.observe_upstream)
+        self.is_trusted_proxy = membership(settings.trusted_proxies)
         self.cookies = Cookies(settings)
         self.login_rate = LoginRate(settings.limits.login_rate)
         self.password_turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()

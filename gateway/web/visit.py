@@ -1,10 +1,9 @@
 """One request, as the gateway reads it."""
 
 import asyncio
-import itertools
-import os
 import re
 import time
+from random import getrandbits
 from urllib.parse import parse_qsl
 
 from aiohttp import HttpVersion11, web
@@ -12,7 +11,7 @@ from aiohttp.http import HttpProcessingError
 
 from gateway.handlers.base import Message
 from gateway.identity import Attempt, Json, Reason, Refusal, bad_request
-from gateway.policy.address import client_address, is_within, normal_address
+from gateway.policy.address import client_address, normal_address
 from gateway.policy.scope import rule_query
 from gateway.proxy import client
 from gateway.proxy.forward import Outgoing
@@ -23,18 +22,6 @@ from gateway.web.site import Site
 
 _ABSOLUTE = re.compile(r"(?i)https?://[^/?#\\]*")
 _MAX_FIELDS = 200
-
-
-class _RequestIds:
-    def __init__(self) -> None:
-        self.restart()
-        os.register_at_fork(after_in_child=self.restart)
-
-    def restart(self) -> None:
-        self.numbers = itertools.count(int.from_bytes(os.urandom(10)) | 1 << 79)
-
-
-_ids = _RequestIds()
 
 
 def split_target(target: str) -> tuple[str, str]:
@@ -72,7 +59,7 @@ class Visit:
     def __init__(self, request: web.BaseRequest, site: Site) -> None:
         self.request = request
         self.site = site
-        self.id = f"{next(_ids.numbers):x}"
+        self.id = f"{getrandbits(64):016x}"  # Only a label, so it need not be secret.
         self.now = time.time()
         self.task = asyncio.current_task()
         self.live: Live | None = None
@@ -95,12 +82,12 @@ class Visit:
 
     def address_by(self, header: str) -> str | None:
         return client_address(
-            self.peer, header, self.request.headers.getall(header, ()), self.site.settings.trusted_proxies
+            self.peer, header, self.request.headers.getall(header, ()), self.site.is_trusted_proxy
         )
 
     @property
     def from_trusted_proxy(self) -> bool:
-        return is_within(self.peer, self.site.settings.trusted_proxies)
+        return self.site.is_trusted_proxy(self.peer)
 
     @property
     def raw_query(self) -> str:
@@ -135,9 +122,7 @@ class Visit:
     async def body(self, limit: int | None = None, setting: str = "login_body") -> bytes:
         limits = self.site.settings.limits
         limit = limit or limits.login_body
-        too_large = bad_request(
-            f"The request's body is too large (limits.{setting} is {getattr(limits, setting)} bytes).", 413
-        )
+        too_large = bad_request(f"The body is over {getattr(limits, setting)} bytes (limits.{setting}).", 413)
         if (self.head.length or 0) > limit:
             raise too_large
         if self.head.expects and not self.request.content.is_eof():

@@ -28,6 +28,7 @@ def serve(config: Config) -> None:
     sockets = Sockets.bind(config.settings)
     if config.settings.workers == 1:
         uvloop.run(Server(config, sockets).run())
+        signal.alarm(10)  # Python waits for its threads, and one may hang in a database that does.
         return
     Node(config.settings).database.close()  # Migrates, and shows a wrong secret before any worker starts.
     with tempfile.TemporaryDirectory(prefix="apio-gateway-") as folder:

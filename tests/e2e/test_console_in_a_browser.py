@@ -4,7 +4,10 @@ MARKUP = "<img src=x onerror=alert(1)>\"'&{{7*7}}"
 
 
 async def test_find_a_refused_login_read_why_and_disable_a_user(page, start, idp):
-    gateway = await start(admin={"rule": "'ops' in groups"}, providers=[idp.provider(extra_auth_rules=["'banned' not in groups"])])
+    gateway = await start(
+        admin={"rule": "'ops' in groups"},
+        providers=[idp.provider(extra_auth_rules=["'banned' not in groups"])],
+    )
     complaints = []
     page.on("console", lambda message: complaints.append(message.text))
     await page.goto(f"{gateway.url}/_gateway/admin")

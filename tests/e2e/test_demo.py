@@ -39,4 +39,4 @@ async def test_all_five_protocols(browser, tmp_path):
         assert "Hello, margaret" in await heading_after("webseal")
         process.terminate()
         assert await asyncio.to_thread(process.wait, 40) == 0
-    assert "Traceback" not in (tmp_path / "log").read_text()
+    assert not re.search("Traceback|Warning", (tmp_path / "log").read_text())

@@ -28,11 +28,15 @@ async def test_a_wheel_built_from_a_git_url_serves_from_any_folder(prepare, tmp_
         ):
             subprocess.run(command, check=True)
         (wheel,) = tmp_path.glob("*.whl")
-        subprocess.run([*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel], check=True)
+        subprocess.run(
+            [*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel], check=True
+        )
         return set(zipfile.ZipFile(wheel).namelist())
 
     packed = await asyncio.to_thread(install)
-    assert {str(path.relative_to(source)) for path in (source / "gateway").rglob("*") if path.is_file()} <= packed
+    assert {
+        str(path.relative_to(source)) for path in (source / "gateway").rglob("*") if path.is_file()
+    } <= packed
     monkeypatch.setattr("tests.support.harness.COMMAND", str(environment / "bin" / "apio-gateway"))
     gateway = await prepare(admin={"rule": "'ops' in groups"}).spawn()
     assert await (await gateway.login()).status("/_gateway/admin") == 200

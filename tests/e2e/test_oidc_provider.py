@@ -26,7 +26,13 @@ def client(gateway, **more):
 
 
 async def run(gateway, issuer, **more):
-    provider = {"name": "company", "protocol": "oidc", "token_issuer": issuer, "client_id": "0042", "client_secret": SECRET}
+    provider = {
+        "name": "company",
+        "protocol": "oidc",
+        "token_issuer": issuer,
+        "client_id": "0042",
+        "client_secret": SECRET,
+    }
     provider["user_creation_rules"] = [{"rule": "'ops' in groups", "user_profile": "admin"}]
     gateway.configure(providers=[provider | more])
     await gateway.spawn()
@@ -41,13 +47,22 @@ async def sign_in(page, name="ada"):
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "method"), [("RS256", "client_secret_basic"), ("PS256", "client_secret_post"), ("ES256", "private_key_jwt")]
+    ("algorithm", "method"),
+    [("RS256", "client_secret_basic"), ("PS256", "client_secret_post"), ("ES256", "private_key_jwt")],
 )
 async def test_from_a_deep_link_in_and_out_again(page, before_sample_backend, tmp_path, algorithm, method):
     gateway, key = before_sample_backend, ECKey.generate_key("P-256")
-    registered = client(gateway, token_endpoint_auth_method=method, jwks={"keys": [key.as_dict(private=False)]})
+    registered = client(
+        gateway, token_endpoint_auth_method=method, jwks={"keys": [key.as_dict(private=False)]}
+    )
     with peers.oidc_provider(tmp_path, [registered], algorithm) as issuer:
-        await run(gateway, issuer, **{"private_key": key.as_pem(private=True).decode(), "client_secret": None} if "jwt" in method else {})
+        await run(
+            gateway,
+            issuer,
+            **{"private_key": key.as_pem(private=True).decode(), "client_secret": None}
+            if "jwt" in method
+            else {},
+        )
         await page.goto(gateway.url + DEEP_LINK)
         await sign_in(page)
         await expect(page.get_by_role("heading")).to_have_text("Hello, ada@example.com")
@@ -74,17 +89,23 @@ async def test_refresh_with_rotating_tokens_and_back_channel_logout(page, before
         for _ in range(3):  # This provider revokes the whole grant when a refresh token is used twice.
             await asyncio.sleep(1.2)
             assert set(await asyncio.gather(*(agent.status(headers=headers) for _ in range(20)))) == {200}
-            due.add(await gateway.act(lambda operator: operator.connection.exec_driver_sql(query).scalar_one()))
+            due.add(
+                await gateway.act(lambda operator: operator.connection.exec_driver_sql(query).scalar_one())
+            )
         assert len(due) == 3 and "put off" not in gateway.log
         await page.goto(f"{issuer}/session/end")
         await page.get_by_role("button", name="Yes, sign me out").click()
         await eventually(lambda: agent.gets(401, headers=headers))
-        assert [record["detail"] for record in await gateway.audit(event="logout")] == ["by the provider: 1 session(s) ended"]
+        assert [record["detail"] for record in await gateway.audit(event="logout")] == [
+            "by the provider: 1 session(s) ended"
+        ]
 
 
 async def test_a_refusal_on_a_phone_by_keyboard_without_javascript(browser, before_sample_backend, tmp_path):
     gateway = before_sample_backend
-    page = await (await browser.new_context(java_script_enabled=False, viewport={"width": 320, "height": 568})).new_page()
+    page = await (
+        await browser.new_context(java_script_enabled=False, viewport={"width": 320, "height": 568})
+    ).new_page()
     with peers.oidc_provider(tmp_path, [client(gateway)]) as issuer:
         await run(gateway, issuer)
         await page.goto(gateway.url)

@@ -54,12 +54,20 @@ async def two_nodes(prepare, **settings):
     return await first.ready(), await second.ready()
 
 
-async def test_two_nodes_share_logins_replay_records_keys_and_revocation(prepare, postgres, idp, saml_idp, backend):
-    first, second = await two_nodes(prepare, **postgres.settings(), providers=[idp.provider(), saml_idp.provider(allow_unsolicited=True)])
+async def test_two_nodes_share_logins_replay_records_keys_and_revocation(
+    prepare, postgres, idp, saml_idp, backend
+):
+    first, second = await two_nodes(
+        prepare, **postgres.settings(), providers=[idp.provider(), saml_idp.provider(allow_unsolicited=True)]
+    )
     agent = first.agent()
     callback = (await agent.get((await agent.get("/_gateway/start/idp")).location)).location
     assert await agent.status(callback.replace(first.url, second.url)) == 302
-    assert [await agent.status(callback), await agent.status(first.url), await agent.status(second.url)] == [401, 200, 200]
+    assert [await agent.status(callback), await agent.status(first.url), await agent.status(second.url)] == [
+        401,
+        200,
+        200,
+    ]
     assert len({(await agent.get(f"{node.url}/_gateway/jwks.json")).body for node in (first, second)}) == 1
     saml_idp.register(first)
     form = saml_idp.form(saml_idp.response(None))
@@ -68,7 +76,11 @@ async def test_two_nodes_share_logins_replay_records_keys_and_revocation(prepare
     socket, events = await agent.websocket(f"{second.url}/ws"), await agent.session.get(f"{first.url}/events")
     await first.act(lambda operator: operator.revoke_user("ada@example.com"))
     await asyncio.sleep(2)  # The promise itself.
-    assert [await agent.status(first.url), await agent.status(second.url), backend.open_streams] == [401, 401, 0]
+    assert [await agent.status(first.url), await agent.status(second.url), backend.open_streams] == [
+        401,
+        401,
+        0,
+    ]
     assert (await socket.receive(5)).data == 1008
     with pytest.raises(aiohttp.ClientError):
         await events.read()
@@ -90,7 +102,10 @@ async def test_the_database_goes_down_and_comes_back(prepare):
             await eventually(lambda: agent.gets(503, "/_gateway/readyz"))
             refused = (await first.login()).landed
         assert set(outcomes) == {200} and (refused.status, refused.reason) == (503, "store_unavailable")
-        assert await agent.status("/_gateway/healthz") == 200 and (await agent.post("/_gateway/logout")).status == 503
+        assert (
+            await agent.status("/_gateway/healthz") == 200
+            and (await agent.post("/_gateway/logout")).status == 503
+        )
         assert (await socket.receive(15)).data == 1008
         await eventually(lambda: agent.gets(503))
         await asyncio.to_thread(postgres.start)
@@ -111,9 +126,15 @@ async def test_the_database_is_full(prepare, store, request):
         if store:  # What a managed PostgreSQL does when its disk fills up.
             name, postgres = store["database_url"].rpartition("/")[2], request.getfixturevalue("postgres")
             postgres.sql(f"ALTER DATABASE {name} SET default_transaction_read_only = {full}")
-            postgres.sql(f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = '{name}'")
+            postgres.sql(
+                f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = '{name}'"
+            )
         else:
-            size = (gateway.folder / "state" / "gateway.db-wal").stat().st_size if full else resource.RLIM_INFINITY
+            size = (
+                (gateway.folder / "state" / "gateway.db-wal").stat().st_size
+                if full
+                else resource.RLIM_INFINITY
+            )
             resource.prlimit(gateway.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
     async with traffic(agent) as outcomes:
@@ -135,7 +156,9 @@ async def test_every_confirmed_login_survives_kill_9(prepare, broadsoft):
     async def log_in():
         with suppress(aiohttp.ClientError):
             for name in names:
-                async with aiohttp.request("POST", gateway.url + LOGIN, json=broadsoft.credentials(name)) as reply:
+                async with aiohttp.request(
+                    "POST", gateway.url + LOGIN, json=broadsoft.credentials(name)
+                ) as reply:
                     confirmed[name] = (await reply.json())["access_token"]
 
     logins = asyncio.gather(*(log_in() for _ in range(8)))
@@ -144,7 +167,9 @@ async def test_every_confirmed_login_survives_kill_9(prepare, broadsoft):
     await logins
     await asyncio.to_thread(gateway.process.wait)
     client = (await gateway.spawn()).agent()
-    assert [(await client.get("/", headers=bearer(token))).json["user"] for token in confirmed.values()] == list(confirmed)
+    assert [
+        (await client.get("/", headers=bearer(token))).json["user"] for token in confirmed.values()
+    ] == list(confirmed)
 
 
 @on_both_stores
@@ -165,26 +190,44 @@ async def test_sigterm_lets_requests_finish_within_the_grace_period(prepare, bac
     process = gateway.process
     await gateway.stop_serving()
     slow, upload, endless = await outcomes
-    assert (slow.status, upload.json["size"], (await socket.receive(5)).data, process.returncode) == (200, 4000, 1001, 0)
+    assert (slow.status, upload.json["size"], (await socket.receive(5)).data, process.returncode) == (
+        200,
+        4000,
+        1001,
+        0,
+    )
     assert isinstance(endless, aiohttp.ClientError) and '"level": "error"' not in gateway.log
 
 
 async def test_workers_share_the_port_and_the_metrics_and_a_dead_one_is_replaced(prepare, idp, saml_idp):
     address = f"127.0.0.1:{free_port()}"
-    gateway = await prepare(workers=3, metrics={"listen": address}, providers=[idp.provider(), saml_idp.provider()]).spawn()
+    gateway = await prepare(
+        workers=3, metrics={"listen": address}, providers=[idp.provider(), saml_idp.provider()]
+    ).spawn()
     agents = [await gateway.login(force_close=True) for _ in range(12)]
-    assert await agents[0].status("/metrics") == 200 and "apio_gateway" not in (await agents[0].get("/metrics")).text
+    assert (
+        await agents[0].status("/metrics") == 200
+        and "apio_gateway" not in (await agents[0].get("/metrics")).text
+    )
 
     async def samples():
         families = text_string_to_metric_families((await agents[0].get(f"http://{address}/metrics")).text)
-        return {(each.name.removeprefix("apio_gateway_"), *each.labels.values()): each.value for f in families for each in f.samples}
+        return {
+            (each.name.removeprefix("apio_gateway_"), *each.labels.values()): each.value
+            for f in families
+            for each in f.samples
+        }
 
     await asyncio.sleep(1.5)  # Each worker shares its numbers once a second.
     before = workers_of(gateway)
     os.kill(victim := min(before), signal.SIGKILL)
     await eventually(lambda: len(workers_of(gateway) - {victim}) == 3)
     found = await samples()
-    assert (found["logins_total", "idp", "ok"], found["sessions",], found["upstream_latency_seconds_count",]) == (12, 12, 14)
+    assert (
+        found["logins_total", "idp", "ok"],
+        found["sessions",],
+        found["upstream_latency_seconds_count",],
+    ) == (12, 12, 14)
     assert found["requests_total", "302"] == 24
     assert found["certificate_expiry_timestamp_seconds", "our certificate", "corp"] > time.time()
     assert {await agent.status() for agent in agents * 3} == {200}
@@ -194,7 +237,9 @@ async def test_workers_share_the_port_and_the_metrics_and_a_dead_one_is_replaced
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-async def test_sighup_drops_no_request_keeps_a_good_configuration_and_ends_a_removed_providers_sessions(prepare, idp, workers):
+async def test_sighup_drops_no_request_keeps_a_good_configuration_and_ends_a_removed_providers_sessions(
+    prepare, idp, workers
+):
     providers = [idp.provider(), idp.provider(name="second", username="sub")]
     gateway = await prepare(workers=workers, providers=providers).spawn()
     stays, goes = await gateway.login(), await gateway.login("second")
@@ -208,7 +253,13 @@ async def test_sighup_drops_no_request_keeps_a_good_configuration_and_ends_a_rem
     async with traffic(stays) as outcomes:
         await reload("the old one stays", 1, routes=[{"path": "/new", "rule": "a ="}])
         assert await goes.status() == 200 and "routes[0].rule" in gateway.log
-        await reload("was reloaded", workers, routes=[{"path": "/new", "public": True}], providers=providers[:1], listen="1")
+        await reload(
+            "was reloaded",
+            workers,
+            routes=[{"path": "/new", "public": True}],
+            providers=providers[:1],
+            listen="1",
+        )
         assert [await gateway.agent().status("/new"), await goes.status()] == [200, 401]
         await reload("was reloaded", 2 * workers, providers=providers, admin={"rule": "a != 1 or a != 2"})
         assert await goes.status() == 401
@@ -222,7 +273,11 @@ async def test_clients_that_vanish_leak_no_descriptor(prepare, backend):
     cookie = (await gateway.login()).cookie_header.encode()
 
     def descriptors():
-        return sum("socket" in os.readlink(path) for path in Path(f"/proc/{gateway.process.pid}/fd").iterdir() if path.exists())
+        return sum(
+            "socket" in os.readlink(path)
+            for path in Path(f"/proc/{gateway.process.pid}/fd").iterdir()
+            if path.exists()
+        )
 
     before, writers = descriptors(), []
     for path in (b"/hang", b"/events") * 50:

@@ -29,14 +29,29 @@ async def sign_in(page, gateway):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"assertion.encryption": True, "nameid.encryption": True}, {"SingleSignOnServiceBinding": [POST], "SingleLogoutServiceBinding": [POST]}],
+    "options",
+    [
+        {},
+        {"assertion.encryption": True, "nameid.encryption": True},
+        {"SingleSignOnServiceBinding": [POST], "SingleLogoutServiceBinding": [POST]},
+    ],
     ids=["plain", "encrypted", "post only"],
 )
 async def test_in_and_out_both_ways(page, before_sample_backend, tmp_path, options):
     gateway, (certificate, key) = before_sample_backend, write_pair(tmp_path, "sp")
     with peers.simplesamlphp(tmp_path, **options) as idp:
-        provider = {"name": "corp", "protocol": "saml", "metadata_url": f"{idp}/saml2/idp/metadata.php", "username": "email"}
-        gateway.configure(providers=[provider | {"certificate_file": certificate, "private_key_file": key, "user_creation_rules": EVERYONE}])
+        provider = {
+            "name": "corp",
+            "protocol": "saml",
+            "metadata_url": f"{idp}/saml2/idp/metadata.php",
+            "username": "email",
+        }
+        gateway.configure(
+            providers=[
+                provider
+                | {"certificate_file": certificate, "private_key_file": key, "user_creation_rules": EVERYONE}
+            ]
+        )
         (tmp_path / "sp.xml").write_text((await gateway.command("saml", "metadata")).stdout)
         await gateway.spawn()
         if not options:
@@ -58,4 +73,7 @@ async def test_in_and_out_both_ways(page, before_sample_backend, tmp_path, optio
         await page.wait_for_url(f"{idp}/logout.php")
         await page.goto(gateway.url)
         await expect(page.get_by_role("heading")).to_have_text("Sign in")
-        assert await gateway.last_detail() == "by the provider: 1 session(s) ended" and len(await gateway.users()) == 1
+        assert (
+            await gateway.last_detail() == "by the provider: 1 session(s) ended"
+            and len(await gateway.users()) == 1
+        )

@@ -30,7 +30,9 @@ async def test_the_sample_rules(start, broadsoft, rule, from_private, from_publi
     for address, let_in in (("10.1.2.3", from_private), ("203.0.113.9", from_public)):
         for name in broadsoft.people:
             reply = await log_in(gateway, broadsoft.credentials(name), headers={"X-Forwarded-For": address})
-            assert (reply.status, reply.json.get("reason")) == ((200, None) if name in let_in.split() else (401, "extra_rule"))
+            assert (reply.status, reply.json.get("reason")) == (
+                (200, None) if name in let_in.split() else (401, "extra_rule")
+            )
     assert not any(user.is_system for user in await gateway.users())
 
 
@@ -46,9 +48,15 @@ async def test_the_password_form(start, broadsoft):
     agent = gateway.agent()
     form = dict((await agent.visit("/deep?a=b")).page.forms[0].fields) | broadsoft.credentials('"><b>')
     again = await agent.post("/_gateway/login", data=form, headers=PAGE)
-    assert again.status == 401 and again.page.forms[0].fields["username"] == '"><b>' and broadsoft.password not in again.text
+    assert (
+        again.status == 401
+        and again.page.forms[0].fields["username"] == '"><b>'
+        and broadsoft.password not in again.text
+    )
     form |= broadsoft.credentials()
-    assert (await agent.post("/_gateway/login", data=form, headers={"Origin": "https://evil.example"})).status == 403
+    assert (
+        await agent.post("/_gateway/login", data=form, headers={"Origin": "https://evil.example"})
+    ).status == 403
     assert (await agent.post("/_gateway/login", data=form, follow=True)).json["target"] == "/deep?a=b"
 
 
@@ -66,7 +74,9 @@ async def test_proxies(two, broadsoft):
     for proxy in ("p9", "unlisted", "bw1"):
         assert (await log_in(gateway, broadsoft.credentials(proxy=proxy))).status == 401
     assert broadsoft.logins == second.logins == []
-    assert (await log_in(gateway, broadsoft.credentials("root"))).reason == "extra_rule" and second.logins == []
+    assert (
+        await log_in(gateway, broadsoft.credentials("root"))
+    ).reason == "extra_rule" and second.logins == []
     assert (await log_in(gateway, broadsoft.credentials("zed", proxy="p1"))).status == 401
     assert (await log_in(gateway, broadsoft.credentials("zed"))).status == 200
 
@@ -85,14 +95,25 @@ async def test_an_outage_is_never_a_wrong_password(two, broadsoft):
     assert (await log_in(gateway, broadsoft.credentials("ada"))).status == 200
     assert (await log_in(gateway, broadsoft.credentials("reseller"))).status == 503
     for _ in range(15):  # And it does not count towards the throttle.
-        assert (await log_in(gateway, broadsoft.credentials("prov", proxy="p1"))).reason == "provider_unavailable"
+        assert (
+            await log_in(gateway, broadsoft.credentials("prov", proxy="p1"))
+        ).reason == "provider_unavailable"
 
 
 async def test_backups_serve_only_when_the_main_url_cannot_be_reached(start, broadsoft, serve):
     main = await serve(Broadsoft())
-    urls = {"url": main.url, "backup_urls": [f"http://127.0.0.1:{free_port()}", broadsoft.url], "timeout": "500ms"}
+    urls = {
+        "url": main.url,
+        "backup_urls": [f"http://127.0.0.1:{free_port()}", broadsoft.url],
+        "timeout": "500ms",
+    }
     gateway = await start(**broadsoft.settings() | {"gateways": {"bw1": urls}})
-    for reply, status in (({"status": 500}, 503), ({"text": "<html>"}, 503), ({"status": 401}, 401), ({"text": "{}"}, 401)):
+    for reply, status in (
+        ({"status": 500}, 503),
+        ({"text": "<html>"}, 503),
+        ({"status": 401}, 401),
+        ({"text": "{}"}, 401),
+    ):
         main.answer(**reply)
         assert ((await log_in(gateway, broadsoft.credentials())).status, broadsoft.logins) == (status, [])
     main.hang()
@@ -104,34 +125,72 @@ async def test_backups_serve_only_when_the_main_url_cannot_be_reached(start, bro
 async def test_a_ca_and_a_client_certificate(start, serve, tmp_path):
     server, client = Pair(tmp_path, "server"), Pair(tmp_path, "client")
     secured = await serve(Broadsoft(server.serving(client)))
-    ours, trust = {"client_tls_cert": client.certificate, "client_tls_key": client.key}, {"ca_file": server.certificate}
-    for options, status in ((ours | trust, 200), (ours, 503), (trust, 503), (ours | {"tls_verify": False}, 200)):
+    ours, trust = (
+        {"client_tls_cert": client.certificate, "client_tls_key": client.key},
+        {"ca_file": server.certificate},
+    )
+    for options, status in (
+        (ours | trust, 200),
+        (ours, 503),
+        (trust, 503),
+        (ours | {"tls_verify": False}, 200),
+    ):
         gateway = await start(**secured.settings() | {"gateways": {"bw1": {"url": secured.url} | options}})
         assert (await log_in(gateway, secured.credentials())).status == status
 
 
 @on_both_stores
 async def test_guesses_are_throttled_by_user_on_every_node(start, broadsoft, tmp_path):
-    shared = broadsoft.settings() | {"throttle": {"per_user": 3, "window": "4s"}, "data_dir": str(tmp_path / "shared")}
+    shared = broadsoft.settings() | {
+        "throttle": {"per_user": 3, "window": "4s"},
+        "data_dir": str(tmp_path / "shared"),
+    }
     nodes = [await start(**shared), await start(**shared)]
-    guesses = (log_in(nodes[n % 2], {"username": ["ada", "ADA"][n % 2], "password": "x"}, f"127.0.0.{n + 1}") for n in range(12))
+    guesses = (
+        log_in(nodes[n % 2], {"username": ["ada", "ADA"][n % 2], "password": "x"}, f"127.0.0.{n + 1}")
+        for n in range(12)
+    )
     assert sorted(reply.status for reply in await asyncio.gather(*guesses)) == [401] * 3 + [429] * 9
     refused = await log_in(nodes[0], broadsoft.credentials())
-    assert (refused.reason, len(broadsoft.logins)) == ("throttled", 3) and 1 <= int(refused.headers["Retry-After"]) <= 4
+    assert (refused.reason, len(broadsoft.logins)) == ("throttled", 3) and 1 <= int(
+        refused.headers["Retry-After"]
+    ) <= 4
     assert (await log_in(nodes[0], broadsoft.credentials("prov"))).status == 200
     await asyncio.sleep(int(refused.headers["Retry-After"]))
-    assert {reply.status for reply in await asyncio.gather(*(log_in(nodes[0], broadsoft.credentials()) for _ in range(8)))} == {200}
+    assert {
+        reply.status
+        for reply in await asyncio.gather(*(log_in(nodes[0], broadsoft.credentials()) for _ in range(8)))
+    } == {200}
 
 
 async def test_guesses_are_throttled_by_address_and_a_success_does_not_reset_that(start, broadsoft):
     gateway = await start(**broadsoft.settings(), throttle={"per_address": 3})
     names = ["x1", "x2", "ada", "x3", "x4", "ada"]
-    assert [(await log_in(gateway, broadsoft.credentials(name))).status for name in names] == [401, 401, 200, 401, 429, 429]
+    assert [(await log_in(gateway, broadsoft.credentials(name))).status for name in names] == [
+        401,
+        401,
+        200,
+        401,
+        429,
+        429,
+    ]
     assert (await log_in(gateway, broadsoft.credentials(), "127.0.0.2")).status == 200
 
 
+@pytest.mark.parametrize(
+    "reply", [{"status": 404}, {"text": "{}"}, {"text": '{"error": "no", "profile": {}}'}]
+)
+async def test_guesses_count_however_the_gateway_says_no(start, broadsoft, reply):
+    gateway = await start(**broadsoft.settings(), throttle={"per_user": 2})
+    broadsoft.answer(**reply)
+    statuses = [(await log_in(gateway, broadsoft.credentials())).status for _ in range(3)]
+    assert 200 not in statuses and statuses[-1] == 429
+
+
 async def test_hanging_up_keeps_no_attempt_off_the_record(start, broadsoft):
-    gateway = await start(**broadsoft.settings() | {"gateways": {"bw1": {"url": broadsoft.url, "timeout": 1}}})
+    gateway = await start(
+        **broadsoft.settings() | {"gateways": {"bw1": {"url": broadsoft.url, "timeout": 1}}}
+    )
     broadsoft.hang()
     with pytest.raises(TimeoutError):
         await asyncio.wait_for(log_in(gateway, broadsoft.credentials()), 0.4)
@@ -150,7 +209,10 @@ async def test_passwords_and_tokens_are_never_stored_logged_or_returned(start, b
 @pytest.mark.parametrize(
     ("body", "status"),
     [
-        *((text, 400) for text in ("", "[]", '{"username": "a"}', '{"username": 1, "password": "x"}', "[" * 50_000)),
+        *(
+            (text, 400)
+            for text in ("", "[]", '{"username": "a"}', '{"username": 1, "password": "x"}', "[" * 50_000)
+        ),
         ('{"username": "' + "a" * 201 + '", "password": "x"}', 400),
         ('{"username": "a", "password": "x", "proxy": "' + "p" * 71 + '"}', 400),
         ('{"username": "ada", "password": ""}', 401),
@@ -168,7 +230,10 @@ def mapped(start, idp, broadsoft):
     def make(template="{{ username.split('@')[0] }}", rules=(), **gateway):
         handler = {"name": "broadsoft", "gateway": "bw1", "username_template": template}
         gateways = {"bw1": {"url": broadsoft.url, "username": "service", "password": "s3rvice"} | gateway}
-        return start(gateways=gateways, providers=[idp.provider(authorisation_handler=handler, extra_auth_rules=list(rules))])
+        return start(
+            gateways=gateways,
+            providers=[idp.provider(authorisation_handler=handler, extra_auth_rules=list(rules))],
+        )
 
     return make
 
@@ -190,17 +255,23 @@ async def test_the_name_is_escaped_in_the_url(mapped, idp, broadsoft):
     gateway = await mapped("{{ sub }}")
     for idp.person["sub"] in ("x/../ada?#{{7*7}}", ".."):
         assert (await gateway.login()).landed.reason == "authorisation_failed"
-    assert [request.raw_path for request in broadsoft.requests] == ["/api/v1/users/x%2F..%2Fada%3F%23%7B%7B7%2A7%7D%7D/"]
+    assert [request.raw_path for request in broadsoft.requests] == [
+        "/api/v1/users/x%2F..%2Fada%3F%23%7B%7B7%2A7%7D%7D/"
+    ]
 
 
-@pytest.mark.parametrize("template", ["{{ username.__class__.__mro__ }}", "{{ missing }}", "{{ groups.append(1) }}"])
+@pytest.mark.parametrize(
+    "template", ["{{ username.__class__.__mro__ }}", "{{ missing }}", "{{ groups.append(1) }}"]
+)
 async def test_templates_are_sandboxed(mapped, broadsoft, template):
     assert (await (await mapped(template)).login()).landed.reason == "authorisation_failed"
     assert not broadsoft.requests
 
 
 async def test_a_wrong_service_password_is_an_outage_and_an_early_refusal_needs_no_lookup(mapped, broadsoft):
-    assert (await (await mapped(rules=["'x' in groups"])).login()).landed.reason == "extra_rule" and not broadsoft.requests
+    assert (
+        await (await mapped(rules=["'x' in groups"])).login()
+    ).landed.reason == "extra_rule" and not broadsoft.requests
     gateway = await mapped(password="wrong")
     assert (await gateway.login()).landed.status == 503
     assert "service account" in await gateway.last_detail()

@@ -83,10 +83,11 @@ async def test_an_id_token_with_a_wrong_signature(start, idp, forgery):
     def forge(token):
         header, payload, signature = token.split(".")
         claims = json.loads(base64.urlsafe_b64decode(payload + "=="))
+        public_key = key_for("RS256", "k1").as_pem(False)
         confused = f"{part({'alg': 'HS256', 'kid': 'k1'})}.{payload}"
         return {
             "none": f"{part({'alg': 'none'})}.{payload}.",
-            "hmac": f"{confused}.{part(hmac.digest(key_for('RS256', 'k1').as_pem(False), confused.encode(), 'sha256'))}",
+            "hmac": f"{confused}.{part(hmac.digest(public_key, confused.encode(), 'sha256'))}",
             "other key": idp.sign(claims, key_for("RS256", "other")),
             "changed": f"{header}.{part(claims | {'email': 'root@example.com'})}.{signature}",
             "garbage": "not.a.token",

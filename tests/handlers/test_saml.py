@@ -12,7 +12,9 @@ from gateway.text import timestamp
 from tests.support.harness import PAGE, eventually, on_both_stores
 from tests.support.saml import ACS, Idp, drop, find
 
-BINDINGS = pytest.mark.parametrize("binding", [BINDING_HTTP_REDIRECT, BINDING_HTTP_POST], ids=["redirect", "post"])
+BINDINGS = pytest.mark.parametrize(
+    "binding", [BINDING_HTTP_REDIRECT, BINDING_HTTP_POST], ids=["redirect", "post"]
+)
 
 
 def setting(path, attribute, value):
@@ -21,7 +23,13 @@ def setting(path, attribute, value):
     def edit(root):
         element = root if path == "." else find(root, path)
         old = element.text if attribute == "text" else element.get(attribute)
-        new = value(old) if callable(value) else timestamp(time.time() + value) if isinstance(value, int) else value
+        new = (
+            value(old)
+            if callable(value)
+            else timestamp(time.time() + value)
+            if isinstance(value, int)
+            else value
+        )
         if attribute == "text":
             element.text = new
         else:
@@ -41,7 +49,10 @@ async def test_the_request_is_signed_and_asks_for_nothing(start, tmp_path, bindi
     fields = idp.fields_of(await gateway.agent().get("/_gateway/start/corp?next=/a%3Fb"))
     request = idp.read_request(fields)
     assert (request.name_id_policy, request.requested_authn_context) == (None, None)
-    assert (request.assertion_consumer_service_url, fields["RelayState"]) == (gateway.url + ACS, f"{gateway.url}/a?b")
+    assert (request.assertion_consumer_service_url, fields["RelayState"]) == (
+        gateway.url + ACS,
+        f"{gateway.url}/a?b",
+    )
     assert "Signature" in fields or request.signature
     assert (await idp.login(gateway)).landed.status == 200
 
@@ -58,7 +69,10 @@ async def test_a_format_and_a_context_are_asked_for_when_configured(start_saml, 
 async def test_each_way_of_signing_and_encrypting(start_saml, saml_idp, backend, sign, encrypt):
     agent = await saml_idp.login(await start_saml(), sign=sign, encrypt=encrypt)
     assert agent.landed.json["user"] == "ada"
-    assert [backend.last.headers[f"X-Auth-Request-{name}"] for name in ("Email", "Groups")] == ["ada@example.com", "ops,noc"]
+    assert [backend.last.headers[f"X-Auth-Request-{name}"] for name in ("Email", "Groups")] == [
+        "ada@example.com",
+        "ops,noc",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -83,13 +97,18 @@ async def test_shapes_seen_in_the_field(start_saml, saml_idp, edit):
 async def test_attributes_become_claims(start_saml, saml_idp):
     def add(root):
         for value in ("lab", "ops"):
-            attribute = etree.SubElement(find(root, "saml:AttributeStatement"), tag("saml:Attribute"), Name="team")
+            attribute = etree.SubElement(
+                find(root, "saml:AttributeStatement"), tag("saml:Attribute"), Name="team"
+            )
             etree.SubElement(attribute, tag("saml:AttributeValue")).text = value
         etree.SubElement(attribute := copy.deepcopy(attribute), tag("saml:AttributeValue"))
         attribute.set("Name", "name_id")
         find(root, "saml:AttributeStatement").append(attribute)
 
-    rules = ["mail == email and claims['urn:oid:0.9.2342.19200300.100.1.3'] == 'ada@example.com'", "name == 'Ada'"]
+    rules = [
+        "mail == email and claims['urn:oid:0.9.2342.19200300.100.1.3'] == 'ada@example.com'",
+        "name == 'Ada'",
+    ]
     gateway = await start_saml(extra_auth_rules=[*rules, "team == ['lab', 'ops'] and name_id == 'ada'"])
     assert (await saml_idp.login(gateway, edit=add)).landed.status == 200, await gateway.last_detail()
 
@@ -100,7 +119,10 @@ CONFIRMATION = "saml:SubjectConfirmationData"
 @pytest.mark.parametrize(
     ("edit", "detail"),
     [
-        (setting(".", "Destination", lambda url: f"{url}2"), r"Destination: expected '\S+corp', but got '\S+corp2'"),
+        (
+            setting(".", "Destination", lambda url: f"{url}2"),
+            r"Destination: expected '\S+corp', but got '\S+corp2'",
+        ),
         (setting(CONFIRMATION, "Recipient", lambda url: f"{url}2"), "Recipient: expected"),
         (setting(CONFIRMATION, "Recipient", None), "Recipient: .* got nothing"),
         (setting("saml:Audience", "text", "apio-dev2"), "Audience: expected 'apio-dev', but got 'apio-dev2'"),
@@ -112,12 +134,20 @@ CONFIRMATION = "saml:SubjectConfirmationData"
         (setting("saml:Conditions", "NotBefore", 600), "not valid before"),
         (setting(CONFIRMATION, "NotOnOrAfter", -200), "confirmation expired"),
         (setting(CONFIRMATION, "NotOnOrAfter", "soon"), "not a time"),
-        (lambda root: [setting(path, "NotOnOrAfter", None)(root) for path in (CONFIRMATION, "saml:Conditions")], "for ever"),
+        (
+            lambda root: [
+                setting(path, "NotOnOrAfter", None)(root) for path in (CONFIRMATION, "saml:Conditions")
+            ],
+            "for ever",
+        ),
         (setting("saml:SubjectConfirmation", "Method", saml.SCM_HOLDER_OF_KEY), "bearer"),
         (setting("saml:AuthnStatement", "SessionNotOnOrAfter", -1), "SessionNotOnOrAfter"),
         (setting(CONFIRMATION, "InResponseTo", "other"), "InResponseTo"),
         (setting(CONFIRMATION, "InResponseTo", None), "allow_unsolicited"),
-        (lambda root: [setting(path, "InResponseTo", "_x")(root) for path in (".", CONFIRMATION)], "not begun here"),
+        (
+            lambda root: [setting(path, "InResponseTo", "_x")(root) for path in (".", CONFIRMATION)],
+            "not begun here",
+        ),
         (without("saml:NameID"), "no NameID. Set username"),
     ],
     ids=range(19),
@@ -162,23 +192,48 @@ DTD = '<!DOCTYPE r [<!ENTITY e SYSTEM "entity.txt">]>'
 @pytest.mark.parametrize(
     ("options", "detail"),
     [
-        *(({"sign": sign, "tamper": lambda xml: xml.replace(">ada<", ">root<")}, "was changed") for sign in ("assertion", "response")),
-        ({"sign": "both", "tamper": lambda xml: xml.replace('Version="2.0"', 'Version="2.0" x="1"', 1)}, "Response was changed"),
+        *(
+            ({"sign": sign, "tamper": lambda xml: xml.replace(">ada<", ">root<")}, "was changed")
+            for sign in ("assertion", "response")
+        ),
+        (
+            {"sign": "both", "tamper": lambda xml: xml.replace('Version="2.0"', 'Version="2.0" x="1"', 1)},
+            "Response was changed",
+        ),
         ({"sign": None}, "neither the response nor the assertion is signed"),
         ({"sign": None, "encrypt": True}, "neither the response nor the assertion is signed"),
-        *(({"tamper": wrapped(place)}, "wrapping") for place in ("after", "same id", "inside", "signature", "extensions", "nowhere")),
+        *(
+            ({"tamper": wrapped(place)}, "wrapping")
+            for place in ("after", "same id", "inside", "signature", "extensions", "nowhere")
+        ),
         ({"sign": "response", "tamper": wrapped("outer response")}, "wrapping"),
-        ({"name_id": "root.evil", "tamper": lambda xml: xml.replace("root.evil", "root<!---->.evil")}, "a comment splits"),
+        (
+            {"name_id": "root.evil", "tamper": lambda xml: xml.replace("root.evil", "root<!---->.evil")},
+            "a comment splits",
+        ),
         ({"tamper": lambda xml: DTD + xml.partition("?>")[2]}, "DTD"),
         ({"tamper": lambda xml: "<a>" * 60 + "</a>" * 60}, "limits.xml_depth"),
         ({"tamper": lambda xml: xml[:-20]}, "not well-formed"),
         ({"tamper": lambda xml: xml.replace("xmldsig#enveloped-signature", "xslt")}, "transform"),
-        ({"tamper": lambda xml: xml.replace("xmldsig-more#rsa-sha256", "xmldsig-more#hmac-sha256")}, "algorithm"),
-        ({"encrypt": True, "tamper": lambda xml: re.sub(r"(?s)(.*CipherValue>)[\w+/]{20}", r"\g<1>" + "A" * 20, xml)}, "decrypt"),
+        (
+            {"tamper": lambda xml: xml.replace("xmldsig-more#rsa-sha256", "xmldsig-more#hmac-sha256")},
+            "algorithm",
+        ),
+        (
+            {
+                "encrypt": True,
+                "tamper": lambda xml: re.sub(r"(?s)(.*CipherValue>)[\w+/]{20}", r"\g<1>" + "A" * 20, xml),
+            },
+            "decrypt",
+        ),
         ({"encrypt": True, "tamper": lambda xml: xml.replace("rsa-oaep-mgf1p", "rsa-1_5")}, "RSA-OAEP"),
         ({"sha1": True}, "allow_sha1"),
+        (
+            {"tamper": lambda xml: re.sub(r"<\w+:Transform [^>]*/>", r"\g<0>" * 9, xml)},
+            "more than any signer",
+        ),
     ],
-    ids=range(21),
+    ids=range(22),
 )
 async def test_a_forged_response(start_saml, saml_idp, options, detail):
     gateway = await start_saml()
@@ -209,7 +264,9 @@ async def test_a_response_over_1_mb(start_saml, saml_idp, size):
 
 
 @on_both_stores
-async def test_idp_initiated_login_is_opt_in_and_an_assertion_works_once_across_restarts(start_saml, saml_idp):
+async def test_idp_initiated_login_is_opt_in_and_an_assertion_works_once_across_restarts(
+    start_saml, saml_idp
+):
     gateway = await start_saml()
     form = saml_idp.form(saml_idp.response(None))
     assert "allow_unsolicited" in (await gateway.agent().post(ACS, data=form)).text
@@ -224,7 +281,9 @@ async def test_idp_initiated_login_is_opt_in_and_an_assertion_works_once_across_
 async def test_a_request_is_answered_once(start_saml, saml_idp):
     agent = (await start_saml()).agent()
     request_id, _ = await saml_idp.begin(agent)
-    assert [(await agent.post(ACS, data=saml_idp.form(saml_idp.response(request_id)))).status for _ in "12"] == [303, 401]
+    assert [
+        (await agent.post(ACS, data=saml_idp.form(saml_idp.response(request_id)))).status for _ in "12"
+    ] == [303, 401]
 
 
 @on_both_stores
@@ -246,28 +305,46 @@ async def test_a_long_first_url_comes_back_whole(start_saml, saml_idp):
 
 
 async def test_relay_state_is_checked_and_defaults_to_the_first_entry(start_saml, saml_idp):
-    gateway = await start_saml(allow_unsolicited=True, valid_redirects=["https://app.invalid/ui", "https://b.invalid"])
+    gateway = await start_saml(
+        allow_unsolicited=True, valid_redirects=["https://app.invalid/ui", "https://b.invalid"]
+    )
     cases = {None: "https://app.invalid/ui", "https://b.invalid/x": "https://b.invalid/x"}
-    cases |= dict.fromkeys(["https://app.invalid/uix", "https://b.invalid.evil.invalid/", "https://b.invalid:8443/", "/local"])
+    cases |= dict.fromkeys(
+        ["https://app.invalid/uix", "https://b.invalid.evil.invalid/", "https://b.invalid:8443/", "/local"]
+    )
     for relay_state, expected in cases.items():
         reply = await gateway.agent().post(ACS, data=saml_idp.form(saml_idp.response(None), relay_state))
         assert (reply.status, reply.headers.get("Location")) == (303 if expected else 401, expected)
 
 
 async def test_behind_a_proxy_that_ends_tls(start, saml_idp):
-    gateway = saml_idp.register(await start(public_url="https://apio.invalid", providers=[saml_idp.provider(allow_unsolicited=True)]))
-    assert 'Location="https://apio.invalid/api/v01/auth/login_corp"' in (await gateway.agent().get("/_gateway/saml/corp/metadata")).text
-    assert (await gateway.agent().post(ACS, data=saml_idp.form(saml_idp.response(None)))).location == "https://apio.invalid/"
+    gateway = saml_idp.register(
+        await start(public_url="https://apio.invalid", providers=[saml_idp.provider(allow_unsolicited=True)])
+    )
+    assert (
+        'Location="https://apio.invalid/api/v01/auth/login_corp"'
+        in (await gateway.agent().get("/_gateway/saml/corp/metadata")).text
+    )
+    assert (
+        await gateway.agent().post(ACS, data=saml_idp.form(saml_idp.response(None)))
+    ).location == "https://apio.invalid/"
 
 
 async def test_an_error_status_is_shown_in_words(start_saml, saml_idp):
     gateway = await start_saml()
-    error = saml_idp.server.create_error_response("_1", saml_idp.acs_url, (samlp.STATUS_REQUEST_DENIED, "<b>Not assigned</b>"))
+    error = saml_idp.server.create_error_response(
+        "_1", saml_idp.acs_url, (samlp.STATUS_REQUEST_DENIED, "<b>Not assigned</b>")
+    )
     page = await gateway.agent().post(ACS, data=saml_idp.form(str(error)), headers=PAGE)
-    assert "it denied the request (Responder / RequestDenied). It says: '<b>Not assigned</b>'" in page.page.text_content()
+    assert (
+        "it denied the request (Responder / RequestDenied). It says: '<b>Not assigned</b>'"
+        in page.page.text_content()
+    )
 
 
-@pytest.mark.parametrize(("username", "outcome"), [(None, "Set username"), ("name_id", "transient"), ("email", "a known user")])
+@pytest.mark.parametrize(
+    ("username", "outcome"), [(None, "Set username"), ("name_id", "transient"), ("email", "a known user")]
+)
 async def test_a_transient_name_id(start_saml, saml_idp, username, outcome):
     gateway = await start_saml(username=username)
     for name_id in ("_first", "_second"):
@@ -277,12 +354,16 @@ async def test_a_transient_name_id(start_saml, saml_idp, username, outcome):
 
 
 async def test_the_session_ends_when_the_idps_does(start_saml, saml_idp):
-    agent = await saml_idp.login(await start_saml(), edit=setting("saml:AuthnStatement", "SessionNotOnOrAfter", 4))
+    agent = await saml_idp.login(
+        await start_saml(), edit=setting("saml:AuthnStatement", "SessionNotOnOrAfter", 4)
+    )
     assert agent.landed.status == 200
     await eventually(lambda: agent.gets(401))
 
 
-async def test_metadata_from_a_url_is_refreshed_and_the_last_good_copy_kept(start_saml, saml_idp, idp, tmp_path):
+async def test_metadata_from_a_url_is_refreshed_and_the_last_good_copy_kept(
+    start_saml, saml_idp, idp, tmp_path
+):
     idp.answer(text=saml_idp.metadata)
     gateway = await start_saml(metadata=None, metadata_url=idp.url, metadata_refresh="1ms")
     assert (await saml_idp.login(gateway)).landed.status == 200
@@ -303,7 +384,9 @@ async def test_logout_that_begins_here(start, tmp_path, binding):
     request = idp.server.parse_logout_request(fields["SAMLRequest"], binding, **idp.signed(fields)).message
     assert (request.name_id.text, len(request.session_index), await agent.status()) == ("ada", 1, 401)
     for sign in (True, False):
-        page = await idp.send(agent, idp.server.create_logout_response(request, [binding], sign=False), sign, response=True)
+        page = await idp.send(
+            agent, idp.server.create_logout_response(request, [binding], sign=False), sign, response=True
+        )
         assert "signed out" in page.text and ("did not confirm" in page.text) != sign
 
 
@@ -311,11 +394,15 @@ async def test_logout_that_begins_here(start, tmp_path, binding):
 async def test_logout_that_begins_at_the_idp(start, tmp_path, binding):
     idp = Idp(tmp_path, binding)
     gateway = idp.register(await start(providers=[idp.provider()]))
-    agents = [await idp.login(gateway, edit=setting("saml:AuthnStatement", "SessionIndex", index)) for index in "12"]
+    agents = [
+        await idp.login(gateway, edit=setting("saml:AuthnStatement", "SessionIndex", index)) for index in "12"
+    ]
     agents.append(await idp.login(gateway, name_id="bob"))
 
     def request(destination=idp.logout_url, **options):
-        return idp.server.create_logout_request(destination, "apio-dev", name_id=saml.NameID(text="ada"), sign=False, **options)[1]
+        return idp.server.create_logout_request(
+            destination, "apio-dev", name_id=saml.NameID(text="ada"), sign=False, **options
+        )[1]
 
     impostor = Idp(tmp_path, binding, "impostor")
     impostor.register(gateway)
@@ -326,7 +413,9 @@ async def test_logout_that_begins_at_the_idp(start, tmp_path, binding):
     first = request(session_indexes=["1"])
     fields = idp.fields_of(await idp.send(gateway.agent(), copy.deepcopy(first)))
     answer = idp.server.parse_logout_request_response(fields["SAMLResponse"], binding).response
-    assert (answer.in_response_to, fields["RelayState"]) == (first.id, "a b") and ("Signature" in fields or answer.signature)
+    assert (answer.in_response_to, fields["RelayState"]) == (first.id, "a b") and (
+        "Signature" in fields or answer.signature
+    )
     assert [await agent.status() for agent in agents] == [401, 200, 200]
     assert (await idp.send(gateway.agent(), first)).status == 401
     await idp.send(gateway.agent(), request())

@@ -76,7 +76,10 @@ def test_a_federation(load, saml_idp):
         (lambda xml: '{"issuer": 1}', "not well-formed XML"),
         (lambda xml: "<Response/>", "not SAML metadata"),
         (lambda xml: xml.replace('use="signing"', 'use="encryption"'), "no signing certificate"),
-        (lambda xml: xml.replace("https://idp.invalid/sso", "javascript:x"), "neither HTTP-Redirect nor HTTP-POST"),
+        (
+            lambda xml: xml.replace("https://idp.invalid/sso", "javascript:x"),
+            "neither HTTP-Redirect nor HTTP-POST",
+        ),
     ],
 )
 def test_the_wrong_file_is_named(load, saml_idp, change, message):
@@ -87,7 +90,9 @@ def test_the_wrong_file_is_named(load, saml_idp, change, message):
 def test_expired_metadata_and_an_expiring_certificate_are_warnings(load, saml_idp):
     certificate, key = generate_pair("soon", 5, 2048)
     old = saml_idp.metadata.replace("entityID=", 'validUntil="2020-01-01T00:00:00Z" entityID=')
-    config = load(metadata=old, certificate=certificate, private_key=key, certificate_file=None, private_key_file=None)
+    config = load(
+        metadata=old, certificate=certificate, private_key=key, certificate_file=None, private_key_file=None
+    )
     warnings = " ".join(map(str, lint(config)))
     assert "the metadata expired at 2020-01-01" in warnings and "our certificate expires" in warnings
     assert lint(load()) == []
@@ -97,7 +102,11 @@ def test_our_keys(load, tmp_path):
     inline = {"certificate_file": None, "private_key_file": None}
     certificate, key = pair("sp")
     for shape in (lambda pem: "".join(pem.splitlines()[1:-1]), lambda pem: pem.replace("\n", " ")):
-        metadata = load(certificate=shape(certificate), private_key=shape(key), **inline).handlers["corp"].sp_metadata()
+        metadata = (
+            load(certificate=shape(certificate), private_key=shape(key), **inline)
+            .handlers["corp"]
+            .sp_metadata()
+        )
         assert etree.iselement(OneLogin_Saml2_XML.validate_xml(metadata, "saml-schema-metadata-2.0.xsd"))
     with pytest.raises(ConfigError, match="does not match the certificate"):
         load(certificate=certificate, private_key=pair("idp")[1], **inline)

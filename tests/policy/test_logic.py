@@ -8,7 +8,10 @@ from gateway.advice.rules import rule_warnings
 from gateway.policy.rules import compile_rule
 from gateway.policy.rules.logic import constant_clauses, is_covered
 
-MANUALS_SAMPLE = '(auth.profile.broadsoft_type != "System" or auth.profile.broadsoft_type != "Provisioning") or is_client_ip_private'
+MANUALS_SAMPLE = (
+    '(auth.profile.broadsoft_type != "System" or auth.profile.broadsoft_type != "Provisioning")'
+    " or is_client_ip_private"
+)
 
 
 def warnings(text):

@@ -173,6 +173,14 @@ def test_an_explanation_has_each_clause_with_what_it_saw():
     ]
 
 
+@pytest.mark.parametrize(
+    ("text", "fields"),
+    [("a", set()), ("r.a == r['b']", {"a", "b"}), ("r.a == 1 and r[x] == 1", None), ("size(r) == r.a", None)],
+)
+def test_the_fields_that_a_rule_reads(text, fields):
+    assert compile_rule(text).fields_read("r") == fields
+
+
 def test_threads_do_not_share_variables():
     rule = compile_rule("all(items, # == n)")
     with ThreadPoolExecutor(8) as threads:

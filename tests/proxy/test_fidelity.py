@@ -41,7 +41,8 @@ async def test_path_and_query_byte_for_byte(start, backend):
 
 
 async def test_headers_pass_as_they_are_and_none_is_added(start, serve):
-    kept = b"Set-Cookie: a=1; Expires=Wed, 21 Oct 2037 07:28:00 GMT\r\nx-odd: caf\xe9\r\nSet-Cookie: b=2\r\nLocation: /x\r\n"
+    kept = b"Set-Cookie: a=1; Expires=Wed, 21 Oct 2037 07:28:00 GMT\r\nx-odd: caf\xe9\r\n"
+    kept += b"Set-Cookie: b=2\r\nLocation: /x\r\n"
     hops = b"Connection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\n"
     upstream = await serve(
         RawBackend(b"HTTP/1.1 302 Over There\r\n" + kept + hops + b"Content-Length: 2\r\n\r\nhi")

@@ -142,6 +142,7 @@ providers:
         ("    extra_auth_rules: [!is_system ]\n", "Quote the value"),
         ("    domain: ${NOT_SET_ANYWHERE}\n", "the environment variable NOT_SET_ANYWHERE is not set"),
         ("\tlisten: 1\n", "found a tab"),
+        ("listen:\xa01\nworkers: 1\n", "no-break space"),
         ("listen: here\n", "must be host:port"),
         ("routes: [{path: /a, public: true, rule: 'true'}]\n", "a public route has no user"),
         ("secret_key: short\n", "at least 32 characters"),

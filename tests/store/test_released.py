@@ -19,12 +19,19 @@ def test_there_is_a_fixture():
 
 @pytest.mark.parametrize("target", ["sqlite", "copied to postgresql"])
 @pytest.mark.parametrize("dump", FIXTURES, ids=lambda path: path.stem)
-async def test_a_released_store_opens_whole(request, prepare, idp, backend, broadsoft, token_service, dump, target):
+async def test_a_released_store_opens_whole(
+    request, prepare, idp, backend, broadsoft, token_service, dump, target
+):
     facts = json.loads(dump.with_suffix(".json").read_text())
     century = "36500d"
     settings = broadsoft.settings()
     settings["providers"] += [idp.provider(), token_service.provider()]
-    gateway = prepare(**settings, public_url=facts["public_url"], session={"idle_timeout": century}, audit={"retention": century})
+    gateway = prepare(
+        **settings,
+        public_url=facts["public_url"],
+        session={"idle_timeout": century},
+        audit={"retention": century},
+    )
     (gateway.folder / "state").mkdir()
     (gateway.folder / "state" / "secret.key").write_text(facts["secret_key"])
     with closing(sqlite3.connect(gateway.folder / "state" / "gateway.db")) as database:

@@ -22,7 +22,12 @@ pytestmark = on_both_stores
 @pytest.fixture
 def settings(store, tmp_path):
     provider = {"name": "p", "protocol": "webseal", "trusted_ips": "::1"}
-    base = {"public_url": "http://a", "upstream": "http://b", "providers": [provider], "data_dir": tmp_path / "state"}
+    base = {
+        "public_url": "http://a",
+        "upstream": "http://b",
+        "providers": [provider],
+        "data_dir": tmp_path / "state",
+    }
     return Settings.model_validate(base | store | {"audit": {"max_records": 5}})
 
 
@@ -55,13 +60,32 @@ def add_user(run, name="ada"):
 
 def add_session(run, user, name, age=0, left=100, provider="p", **more):
     now = time.time()
-    session = Session(name, "login", user, provider, "s", None, ["é"], {"n": 2**70}, None, {}, None, now, now + left, now - age, **more)
+    session = Session(
+        name,
+        "login",
+        user,
+        provider,
+        "s",
+        None,
+        ["é"],
+        {"n": 2**70},
+        None,
+        {},
+        None,
+        now,
+        now + left,
+        now - age,
+        **more,
+    )
     run(sessions.create, session, "s", name, None)
     return session
 
 
 def test_the_migrations_give_the_schema(run):
-    assert run(lambda connection: compare_metadata(MigrationContext.configure(connection), schema.metadata)) == []
+    assert (
+        run(lambda connection: compare_metadata(MigrationContext.configure(connection), schema.metadata))
+        == []
+    )
 
 
 def test_a_store_from_a_later_release_is_refused(run, settings):
@@ -88,7 +112,9 @@ def test_a_session_comes_back_whole_and_goes_with_its_user(run):
     assert run(sessions.get, "one") == session and set(run(sessions.providers)) == {"p", "Q"}
     run(sessions.touch, {"one": 1.0})
     assert run(sessions.get, "one").last_seen_at == session.last_seen_at
-    assert run(sessions.end_at_provider, "p", None, []) == run(sessions.end_at_provider, "p", "s", ["two"]) == 0
+    assert (
+        run(sessions.end_at_provider, "p", None, []) == run(sessions.end_at_provider, "p", "s", ["two"]) == 0
+    )
     run(users.delete, user)
     assert (run(rows, schema.sessions), run(rows, schema.identities)) == (0, 0)
 
@@ -113,7 +139,11 @@ def test_a_flood_of_begun_logins_costs_only_the_flooders(run):
         run(one_time.put, f"flood{number}", "v", now + 1 + number, f"flooder{number % 3}", 20)
     assert run(rows, schema.one_time) == 62
     run(one_time.trim, 10)
-    assert (run(rows, schema.one_time), run(one_time.peek, "honest"), run(one_time.is_spent, "replay record")) == (11, "v", True)
+    assert (
+        run(rows, schema.one_time),
+        run(one_time.peek, "honest"),
+        run(one_time.is_spent, "replay record"),
+    ) == (11, "v", True)
 
 
 def test_the_feed_skips_nothing_and_admits_a_gap(run):
@@ -131,7 +161,11 @@ def test_cleaning(run, settings):
     run(throttles.reserve, {"old": 1}, -1)
     for number in range(8):
         run(audit.record, "login", str(number), username="nul\x00")
-    run(lambda connection: connection.execute(schema.audit.update().where(schema.audit.c.detail == "5").values(at=1)))
+    run(
+        lambda connection: connection.execute(
+            schema.audit.update().where(schema.audit.c.detail == "5").values(at=1)
+        )
+    )
     while run(upkeep.clean, settings):
         pass
     assert [run(rows, table) for table in (schema.sessions, schema.one_time, schema.throttles)] == [1, 1, 0]

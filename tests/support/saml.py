@@ -50,14 +50,23 @@ class Idp:
             "single_logout_service": [("https://idp.invalid/slo", binding)],
         }
         policy = {"default": {"lifetime": {"minutes": 5}, "name_form": saml.NAME_FORMAT_URI}}
-        self._config = {"entityid": ENTITY, "cert_file": certificate, "key_file": key, "xmlsec_binary": program("xmlsec1")}
+        self._config = {
+            "entityid": ENTITY,
+            "cert_file": certificate,
+            "key_file": key,
+            "xmlsec_binary": program("xmlsec1"),
+        }
         self._config["service"] = {"idp": {"endpoints": endpoints, "policy": policy}}
         self.metadata = str(entity_descriptor(IdPConfig().load(self._config)))
 
     def provider(self, **more):
         certificate, key = write_pair(self.folder, "sp")
         entry = {"name": "corp", "protocol": "saml", "metadata": self.metadata, "entity_id": "apio-dev"}
-        return entry | {"certificate_file": certificate, "private_key_file": key, "user_creation_rules": EVERYONE} | more
+        return (
+            entry
+            | {"certificate_file": certificate, "private_key_file": key, "user_creation_rules": EVERYONE}
+            | more
+        )
 
     def register(self, gateway):
         """Take the gateway's metadata, as an administrator would."""
@@ -76,19 +85,30 @@ class Idp:
     def signed(self, fields):
         if self.binding == BINDING_HTTP_POST:
             return {}
-        return {"relay_state": fields.get("RelayState"), "sigalg": fields["SigAlg"], "signature": fields["Signature"]}
+        return {
+            "relay_state": fields.get("RelayState"),
+            "sigalg": fields["SigAlg"],
+            "signature": fields["Signature"],
+        }
 
     def read_request(self, fields):
         self.server.config.setattr("idp", "want_authn_requests_signed", True)
-        return self.server.parse_authn_request(fields["SAMLRequest"], self.binding, **self.signed(fields)).message
+        return self.server.parse_authn_request(
+            fields["SAMLRequest"], self.binding, **self.signed(fields)
+        ).message
 
-    def response(self, request_id, sign="assertion", encrypt=False, sha1=False, edit=None, name_id="ada", **options):
+    def response(
+        self, request_id, sign="assertion", encrypt=False, sha1=False, edit=None, name_id="ada", **options
+    ):
         """`edit` changes the document before it is signed."""
         algorithms = {"sign_alg": xmldsig.SIG_RSA_SHA256, "digest_alg": xmldsig.DIGEST_SHA256}
         if sha1:
             algorithms = {"sign_alg": xmldsig.SIG_RSA_SHA1, "digest_alg": xmldsig.DIGEST_SHA1}
         made = self.server.create_authn_response(
-            options.pop("attributes", {"mail": ["ada@example.com"], "isMemberOf": ["ops", "noc"], "displayName": ["Ada"]}),
+            options.pop(
+                "attributes",
+                {"mail": ["ada@example.com"], "isMemberOf": ["ops", "noc"], "displayName": ["Ada"]},
+            ),
             request_id,
             self.acs_url,
             "apio-dev",
@@ -119,7 +139,9 @@ class Idp:
 
     @staticmethod
     def form(xml, relay_state=None):
-        return {"SAMLResponse": base64.b64encode(xml.encode()).decode()} | ({"RelayState": relay_state} if relay_state else {})
+        return {"SAMLResponse": base64.b64encode(xml.encode()).decode()} | (
+            {"RelayState": relay_state} if relay_state else {}
+        )
 
     async def login(self, gateway, next_url="/", tamper=lambda xml: xml, **options):
         agent = gateway.agent()
@@ -133,8 +155,14 @@ class Idp:
         xml = str(message)
         if self.binding == BINDING_HTTP_POST:
             if sign:
-                xml = self.server.sign(message, sign_alg=xmldsig.SIG_RSA_SHA256, digest_alg=xmldsig.DIGEST_SHA256)
+                xml = self.server.sign(
+                    message, sign_alg=xmldsig.SIG_RSA_SHA256, digest_alg=xmldsig.DIGEST_SHA256
+                )
             field = "SAMLResponse" if response else "SAMLRequest"
-            return await agent.post(self.logout_url, data={field: base64.b64encode(xml.encode()).decode(), "RelayState": "a b"})
-        sent = self.server.apply_binding(self.binding, xml, self.logout_url, "a b", response, sign, xmldsig.SIG_RSA_SHA256)
+            return await agent.post(
+                self.logout_url, data={field: base64.b64encode(xml.encode()).decode(), "RelayState": "a b"}
+            )
+        sent = self.server.apply_binding(
+            self.binding, xml, self.logout_url, "a b", response, sign, xmldsig.SIG_RSA_SHA256
+        )
         return await agent.get(dict(sent["headers"])["Location"])

@@ -210,7 +210,8 @@ class TokenService(Served):
         token = asked.findtext(".//{*}token")
         self.received.append((token, asked.findtext(".//{*}clientAddress")))
         body = f"<v:status>{'VALID' if token.startswith('good') else 'EXPIRED'}</v:status>"
-        body += f"<v:login>{escape(token.partition(':')[2] or 'ada')}</v:login><v:group>ops</v:group><v:group>lab</v:group>"
+        body += f"<v:login>{escape(token.partition(':')[2] or 'ada')}</v:login>"
+        body += "<v:group>ops</v:group><v:group>lab</v:group>"
         return web.Response(text=self.envelope(body, etree.QName(asked).namespace), content_type="text/xml")
 
     def provider(self, namespace=SOAP_11, **more):

@@ -47,21 +47,25 @@ async def test_the_identity_headers_and_the_assertion(start, backend):
     assert plain == ["ada@example.com", "ada@example.com", "ops", "viewer", "idp"]
     forwarded = [headers[f"X-Forwarded-{name}"] for name in ("For", "Proto", "Host")]
     assert (
-        forwarded == ["127.0.0.1", "http", f"127.0.0.1:{gateway.port}"] and len(headers["X-Request-Id"]) == 20
+        forwarded == ["127.0.0.1", "http", f"127.0.0.1:{gateway.port}"] and len(headers["X-Request-Id"]) == 16
     )
     keys = (await agent.get("/_gateway/jwks.json")).json
     assert "d" not in keys["keys"][0]
     claims = jwt.decode(headers[HEADER], KeySet.import_key_set(keys), ["ES256"]).claims
     assert time.time() < claims["exp"] <= claims["iat"] + 300
     assert claims == {
-        "iss": gateway.url, "aud": backend.url, "sub": (await gateway.users())[0].id, "provider": "idp",
-
-            "username": "ada@example.com",
-            "email": "ada@example.com",
-            "groups": ["ops"],
-            "user_profile": "viewer"
-        ,
-        "ui_profile": None, "is_system": False, "iat": claims["iat"], "exp": claims["exp"],
+        "iss": gateway.url,
+        "aud": backend.url,
+        "sub": (await gateway.users())[0].id,
+        "provider": "idp",
+        "username": "ada@example.com",
+        "email": "ada@example.com",
+        "groups": ["ops"],
+        "user_profile": "viewer",
+        "ui_profile": None,
+        "is_system": False,
+        "iat": claims["iat"],
+        "exp": claims["exp"],
     }
 
 

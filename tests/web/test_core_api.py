@@ -21,7 +21,9 @@ NO_TOKEN = bearer("null")
 
 
 async def follow_button(agent, protocol, name, page):
-    url = (await agent.get(f"{AUTH}/{protocol}/loginRequest?name={name}&state={page}", headers=NO_TOKEN)).json["url"]
+    url = (
+        await agent.get(f"{AUTH}/{protocol}/loginRequest?name={name}&state={page}", headers=NO_TOKEN)
+    ).json["url"]
     return url if "SAML" in url else unquote(url)
 
 
@@ -29,8 +31,13 @@ async def use_refresh_and_log_out(gateway, backend, access, refresh):
     client = gateway.agent()
     key = ECKey.import_key((await client.get(f"{AUTH}/session_token_public_key")).text)
     assert time.time() < jwt.decode(access, key).claims["exp"] < jwt.decode(refresh, key).claims["exp"]
-    headers = bearer(access) | {"Cookie": f"auth_token={access}; lang=en", "Referer": f"{gateway.url}/?a=1&token={access}"}
-    assert (await client.get(f"/api/v01/x?refreshToken={refresh}&b=2", headers=headers)).json["target"] == "/api/v01/x?b=2"
+    headers = bearer(access) | {
+        "Cookie": f"auth_token={access}; lang=en",
+        "Referer": f"{gateway.url}/?a=1&token={access}",
+    }
+    assert (await client.get(f"/api/v01/x?refreshToken={refresh}&b=2", headers=headers)).json[
+        "target"
+    ] == "/api/v01/x?b=2"
     assert HEADER in backend.last.headers and access not in str(backend.last.headers)
     renewed = (await client.get(f"{AUTH}/access_token", headers=bearer(refresh))).json
     assert list(renewed) == ["access_token"]
@@ -53,11 +60,16 @@ async def test_password(start, broadsoft, backend):
 
 async def test_oidc(prepare, idp, backend):
     gateway = prepare()
-    provider = idp.provider(redirect_uri=f"{gateway.url}/auth-callback/idp", auth_params={"login_hint": "a&b=c%"})
+    provider = idp.provider(
+        redirect_uri=f"{gateway.url}/auth-callback/idp", auth_params={"login_hint": "a&b=c%"}
+    )
     gateway.configure(providers=[provider])
     browser, page = (await gateway.serve()).agent(), f"{gateway.url}/orders?a=1&name=b%20c&state=open"
     callback = (await browser.get(await follow_button(browser, "oidc", "idp", page))).location
-    assert callback.startswith(provider["redirect_uri"]) and idp.calls("/auth")[0].query["login_hint"] == "a&b=c%"
+    assert (
+        callback.startswith(provider["redirect_uri"])
+        and idp.calls("/auth")[0].query["login_hint"] == "a&b=c%"
+    )
     reply = (await browser.post(f"{AUTH}/login_idp?{urlsplit(callback).query}", headers=NO_TOKEN)).json
     assert (reply["redirect_to"], reply["email_set"]) == (page, True)
     await use_refresh_and_log_out(gateway, backend, reply["access_token"], reply["refresh_token"])
@@ -106,11 +118,17 @@ async def test_each_token_has_one_use(start, broadsoft, backend):
 
 async def test_an_access_token_expires_and_a_refresh_token_is_renewed_near_its_end(start, broadsoft):
     gateway = await start(**broadsoft.settings(), tokens={"access_lifetime": 1, "refresh_lifetime": 6})
-    reply, client = (await gateway.agent().post(f"{AUTH}/login", json=broadsoft.credentials())).json, gateway.agent()
+    reply, client = (
+        (await gateway.agent().post(f"{AUTH}/login", json=broadsoft.credentials())).json,
+        gateway.agent(),
+    )
     assert await client.status(headers=bearer(reply["access_token"])) == 200
     await asyncio.sleep(4.8)
     assert await client.status(headers=bearer(reply["access_token"])) == 401
-    assert set((await client.get(f"{AUTH}/access_token", headers=bearer(reply["refresh_token"]))).json) == {"access_token", "refresh_token"}
+    assert set((await client.get(f"{AUTH}/access_token", headers=bearer(reply["refresh_token"]))).json) == {
+        "access_token",
+        "refresh_token",
+    }
 
 
 async def test_providers_are_merged_into_the_public_configuration(start, idp, backend):
@@ -123,7 +141,10 @@ async def test_providers_are_merged_into_the_public_configuration(start, idp, ba
     backend.override = configuration
     agent = (await start(providers=[idp.provider(), idp.provider(name="hidden", show_login=False)])).agent()
     merged = [{"name": "cores", "protocol": "saml"}, {"name": "idp", "protocol": "oidc"}]
-    assert (await agent.get(CONFIGURATION, headers={"Accept-Encoding": "gzip"})).json == {"gui": {"x": 1}, "auth": {"SSO": merged, "2fa": True}}
+    assert (await agent.get(CONFIGURATION, headers={"Accept-Encoding": "gzip"})).json == {
+        "gui": {"x": 1},
+        "auth": {"SSO": merged, "2fa": True},
+    }
     backend.answer(status=503, text="down")
     assert await agent.status(CONFIGURATION) == 503
 
@@ -143,16 +164,30 @@ async def test_the_cores_own_logins_and_tokens_pass_only_with_own_auth(start, br
         ("GET", "/api/v01/x", {"headers": bearer("cores") | {"X-Auth-Request-User": "root"}}),
     ]
     closed = (await start(**broadsoft.settings())).agent()
-    assert [(await closed.request(method, path, **more)).status for method, path, more in calls] == [401, 401, 404, 401, 401]
+    assert [(await closed.request(method, path, **more)).status for method, path, more in calls] == [
+        401,
+        401,
+        404,
+        401,
+        401,
+    ]
     assert not backend.requests
-    gateway = await start(**broadsoft.settings(), upstream={"url": backend.url, "own_auth": True}, routes=routes)
+    gateway = await start(
+        **broadsoft.settings(), upstream={"url": backend.url, "own_auth": True}, routes=routes
+    )
     agent = gateway.agent()
     for method, path, more in calls:
         assert (await agent.request(method, path, **more)).json == {"from": "core"}
         assert not [name for name in backend.last.headers if name.startswith("X-Auth")]
     assert backend.last.headers["Authorization"] == "Bearer cores"
     assert await agent.status("/system/x", headers=bearer("cores")) == 403
-    assert [await agent.status(path, headers=NO_TOKEN) for path in ("/api/v01/x", f"{AUTH}/../x")] == [401, 401]
+    assert await agent.status(f"{AUTH}/login_x%2f..%2f..%2f..%2f..%2fsystem%2fx") == 404
+    assert [await agent.status(path, headers=NO_TOKEN) for path in ("/api/v01/x", f"{AUTH}/../x")] == [
+        401,
+        401,
+    ]
     assert "access_token" in (await agent.post(f"{AUTH}/login", json=broadsoft.credentials())).json
     await broadsoft.stop()
-    assert [(await agent.post(f"{AUTH}/login", json=given)).status for given in (local, broadsoft.credentials())] == [200, 503]
+    assert [
+        (await agent.post(f"{AUTH}/login", json=given)).status for given in (local, broadsoft.credentials())
+    ] == [200, 503]

@@ -27,7 +27,9 @@ async def test_the_original_request_is_believed_only_from_a_trusted_proxy_in_one
         (stranger, uri("/health"), 403),
         (stranger, uri("/x") + cookie, 403),
     ]
-    assert [await agent.status(AUTH, headers=headers) for agent, headers, _ in cases] == [status for *_, status in cases]
+    assert [await agent.status(AUTH, headers=headers) for agent, headers, _ in cases] == [
+        status for *_, status in cases
+    ]
 
 
 async def test_without_rules_a_session_is_enough_and_no_credential_is_echoed(start):

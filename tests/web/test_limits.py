@@ -28,13 +28,29 @@ OPEN = [{"path": "/*", "public": True}]
 )
 async def test_an_ambiguous_request_is_refused_and_its_connection_closed(start, backend, rest):
     gateway = await start(routes=OPEN)
-    reply = await gateway.raw(b"POST / HTTP/1.1\r\nHost: a\r\n" + rest + b"GET /smuggled HTTP/1.1\r\nHost: a\r\n\r\n")
+    reply = await gateway.raw(
+        b"POST / HTTP/1.1\r\nHost: a\r\n" + rest + b"GET /smuggled HTTP/1.1\r\nHost: a\r\n\r\n"
+    )
     assert (status_of(reply), reply.count(b"HTTP/1."), backend.requests) == (400, 1, [])
+
+
+async def test_a_body_that_turns_malformed_later_never_looks_whole(start, backend):
+    gateway = await start(routes=OPEN)
+    reader, writer = await asyncio.open_connection("127.0.0.1", gateway.port)
+    writer.write(b"POST /hang HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n")
+    await eventually(lambda: backend.requests)
+    writer.write(b"zz\r\n0\r\n\r\n")
+    assert status_of(await asyncio.wait_for(reader.readline(), 10)) == 400
+    assert not backend.last.content.is_eof()
+    writer.close()
 
 
 async def test_chunks_need_http_11_and_a_target_needs_a_path(start, backend):
     gateway = await start(routes=OPEN)
-    for request in (b"POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n", b"OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n"):
+    for request in (
+        b"POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
+        b"OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n",
+    ):
         assert status_of(await gateway.raw(request)) == 400
     assert not backend.requests
 
@@ -57,7 +73,10 @@ async def test_headers_past_a_limit(start, headers, setting):
 
 async def test_the_default_limits_are_above_real_use(start):
     agent = (await start()).agent()
-    assert await agent.status("/_gateway/healthz?" + "q" * 20_000, headers={"Cookie": "a=" + "b" * 20_000}) == 200
+    assert (
+        await agent.status("/_gateway/healthz?" + "q" * 20_000, headers={"Cookie": "a=" + "b" * 20_000})
+        == 200
+    )
 
 
 @pytest.mark.parametrize("after_a_request", [False, True])
@@ -82,7 +101,11 @@ async def test_a_client_that_stalls_or_vanishes_ends_its_upstream_request(start,
     gateway = await start(routes=OPEN, limits={"client_timeout": "500ms"})
     for path in (b"/hang", b"/events", b"/ws"):
         _, writer = await asyncio.open_connection("127.0.0.1", gateway.port)
-        upgrade = b"Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: " + b"A" * 22 + b"==\r\n"
+        upgrade = (
+            b"Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: "
+            + b"A" * 22
+            + b"==\r\n"
+        )
         writer.write(b"GET %b HTTP/1.1\r\nHost: a\r\n%b\r\n" % (path, upgrade * (path == b"/ws")))
         await eventually(lambda: backend.open_streams == 1)
         writer.transport.abort()
@@ -109,7 +132,9 @@ async def test_a_flood_of_begun_logins_is_bounded_and_locks_nobody_out(start):
     for address in ("127.0.0.2", "127.0.0.3", "127.0.0.4"):
         flooder = gateway.agent(address=address)
         replies = [await flooder.get("/_gateway/start/idp") for _ in range(60)]
-        assert [reply.status for reply in replies] == [302] * 30 + [429] * 30 and "Retry-After" in replies[-1].headers
+        assert [reply.status for reply in replies] == [302] * 30 + [429] * 30 and "Retry-After" in replies[
+            -1
+        ].headers
     assert (await gateway.count("one_time"), await gateway.count("audit")) == (19, 3)
     assert (await honest.visit(begun.location)).status == (await gateway.login()).landed.status == 200
 

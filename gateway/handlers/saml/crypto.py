@@ -95,7 +95,7 @@ class KeyPair:
             except (xmlsec.Error, ValueError, IndexError):
                 continue
         raise invalid_response(
-            "encryption: this does not decrypt with our key. Give the IdP our current metadata: apio-gateway saml metadata"
+            "encryption: this does not decrypt with our key. Give the IdP our current metadata"
         )
 
 
@@ -143,7 +143,12 @@ class Trust:
             raise invalid_response(
                 f"signature: it does not cover exactly the {name} that holds it (wrapping)"
             )
-        for transform in signatures[0].iter(tag("ds:Transform")):
+        transforms = list(signatures[0].iter(tag("ds:Transform"), tag("ds:CanonicalizationMethod")))
+        if len(transforms) > 4:
+            raise invalid_response(
+                f"signature: it has {len(transforms)} transforms, more than any signer needs"
+            )
+        for transform in transforms:
             if transform.get("Algorithm") not in _TRANSFORMS:
                 raise invalid_response(
                     f"signature: the transform {quoted(transform.get('Algorithm'))} is not accepted"

@@ -17,37 +17,31 @@ from celpy import celtypes
 from celpy.evaluation import CELEvalError, base_functions
 
 _TRUE, _FALSE = celtypes.BoolType(True), celtypes.BoolType(False)
-_KINDS: tuple[tuple[Any, str], ...] = (
-    (str, "string"),
-    (bool | celtypes.BoolType, "bool"),
-    (int | float, "number"),
-    (list, "list"),
-    (dict, "map"),
-    (type(None), "null"),
-    (datetime, "timestamp"),
-    (timedelta, "duration"),
-)
+#: cel-python's own classes come only from its macros and its time functions.
+_KINDS: dict[type, str] = {
+    str: "string",
+    **dict.fromkeys((bool, celtypes.BoolType), "bool"),
+    **dict.fromkeys((int, float), "number"),
+    **dict.fromkeys((list, celtypes.ListType), "list"),
+    dict: "map",
+    **dict.fromkeys((datetime, celtypes.TimestampType), "timestamp"),
+    **dict.fromkeys((timedelta, celtypes.DurationType), "duration"),
+    type(None): "null",
+}
 
 
 def kind(value: Any) -> str:
-    for types, name in _KINDS:
-        if isinstance(value, types):
-            return name
+    if name := _KINDS.get(type(value)):
+        return name
     if isinstance(value, CELEvalError):
         raise value.__cause__ or TypeError("the value cannot be worked out")
     raise TypeError("a value of an unknown type")
 
 
 def plain(value: Any) -> Any:
-    """The Python value for one of cel-python's."""
-    match kind(value):
-        case "string":
-            return str.__str__(value)
-        case "bool":
-            return bool(value)
-        case "number":
-            return float.__float__(value) if isinstance(value, float) else int.__int__(value)
-    return value
+    """The Python value for one of cel-python's. An error that came as a value is raised."""
+    found = kind(value)
+    return bool(value) if found == "bool" else list(value) if type(value) is celtypes.ListType else value
 
 
 def _need(value: Any, *kinds: str) -> Any:
@@ -62,6 +56,8 @@ def truth(value: Any) -> celtypes.BoolType:
 
 def _decide(decisive: bool, left: Any, right: Any) -> bool:
     """As in CEL, one decisive side settles it, even when the other is an error."""
+    if type(left) is bool and type(right) is bool:
+        return decisive if decisive in (left, right) else not decisive
     for side in (left, right):
         if isinstance(side, bool | celtypes.BoolType) and bool(side) == decisive:
             return decisive
@@ -86,6 +82,8 @@ def choose(condition: Any, then: Any, otherwise: Any) -> Any:
 
 
 def equal(left: Any, right: Any) -> bool:
+    if type(left) is str and type(right) is str:
+        return left == right
     kinds = kind(left), kind(right)
     if kinds[0] != kinds[1]:
         if "null" in kinds:
@@ -104,7 +102,7 @@ def unequal(left: Any, right: Any) -> bool:
 
 def compare(op: str, left: Any, right: Any) -> bool:
     first = _need(left, "number", "string", "timestamp", "duration")
-    test = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}[plain(op)]
+    test = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}[op]
     return bool(test(first, _need(right, kind(left))))
 
 
@@ -129,6 +127,8 @@ def is_in(item: Any, container: Any) -> bool:
 
 
 def maybe(container: Any, key: Any) -> Any:
+    if type(container) is dict and type(key) is str:
+        return container.get(key)
     if container is None:
         return None
     if kind(container) == "map":
@@ -150,7 +150,7 @@ def absent(value: Any) -> bool:
 
 
 def calculate(op: str, left: Any, right: Any) -> Any:
-    kinds, op, left, right = {kind(left), kind(right)}, plain(op), plain(left), plain(right)
+    kinds, left, right = {kind(left), kind(right)}, plain(left), plain(right)
     if op == "+" and kinds in ({"string"}, {"list"}):
         return left + right
     if kinds != {"number"} and not (op in "+-" and kinds <= {"timestamp", "duration"}):
@@ -207,7 +207,8 @@ def _join(items: Any, mark: Any = "") -> Any:
 
 
 def _time_part(name: str) -> Callable[..., Any]:
-    return lambda moment, *zone: base_functions[name](_need(moment, "timestamp", "duration"), *zone)
+    part: Callable[..., Any] = base_functions[name]
+    return lambda moment, *zone: int(part(_need(moment, "timestamp", "duration"), *zone))
 
 
 def _ascii_case(change: Callable[[str], str]) -> Callable[..., Any]:
@@ -258,7 +259,7 @@ LIBRARY: dict[str, tuple[int, int, Callable[..., Any]]] = {
 
 
 def call(name: str, *args: Any) -> Any:
-    return LIBRARY[plain(name)][2](*args)
+    return LIBRARY[name][2](*args)
 
 
 BY_CEL_NAME: dict[str, Callable[..., Any]] = {

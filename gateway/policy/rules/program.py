@@ -6,6 +6,7 @@ logs every claim when a name is missing. Running its compiled code here has neit
 
 import operator
 import threading
+from types import SimpleNamespace
 from typing import Any
 
 import celpy
@@ -16,7 +17,15 @@ from gateway.policy.rules.functions import BY_CEL_NAME, plain
 
 # cel-python has one parser for the whole process.
 _COMPILING = threading.Lock()
-_NAMESPACE = {"celpy": celpy, "gateway": gateway, "operator": operator}
+# Compiled code wraps each literal on each run. Our functions take plain values, which cost far less to make.
+_LITERALS = SimpleNamespace(
+    StringType=str, IntType=int, DoubleType=float, BoolType=bool, ListType=list, MapType=dict
+)
+_NAMESPACE = {
+    "celpy": SimpleNamespace(celtypes=_LITERALS, evaluation=celpy.evaluation),
+    "gateway": gateway,
+    "operator": operator,
+}
 
 
 class _Activation:

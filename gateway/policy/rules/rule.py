@@ -48,6 +48,13 @@ class Rule(Expression):
         super().__init__(text, parse(text))
         self._parts: dict[tuple[Node, int], Expression] = {(self.tree, self.tree.start): self}
 
+    def fields_read(self, name: str) -> frozenset[str] | None:
+        """The fields of a variable that the rule reads, or None if it may read any."""
+        variable = Node("name", value=name)
+        lookups = [node.args[1] for node in self.tree.walk() if node.op == "get" and node.args[0] == variable]
+        keys = [key.value for key in lookups if key.op == "literal"]
+        return frozenset(keys) if len(keys) == list(self.tree.walk()).count(variable) else None
+
     def holds(self, scope: Json) -> bool:
         return self.evaluate(scope).value is True
 

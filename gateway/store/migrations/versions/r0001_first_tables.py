@@ -25,6 +25,9 @@ def upgrade() -> None:
         sa.Column("explanation", sa.JSON(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
     )
+    refused = sa.text("reason <> 'ok'")
+    op.create_index("audit_refused", "audit", ["id"], sqlite_where=refused, postgresql_where=refused)
+    op.create_index("audit_by_provider", "audit", ["provider", "id"])
     op.create_index("audit_by_reason", "audit", ["reason", "id"])
     op.create_index("audit_by_request", "audit", ["request_id"])
     op.create_index("audit_by_time", "audit", ["at"])
