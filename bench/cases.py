@@ -20,6 +20,7 @@ from tests.support.oidc import FakeProvider
 from tests.support.saml import write_pair
 from tests.support.servers import Broadsoft
 
+PEER = "Apache with mod_auth_openidc (the peer)"
 RULE = "user.user_profile == 'admin' and 'ops' in groups and request.method != 'DELETE'"
 
 
@@ -44,15 +45,13 @@ async def throughput(rig):
         {"path": "/paths/*", "rule": RULE.replace("method != 'DELETE'", "path != '/x'")},
         {"path": "/*", "rule": RULE},
     ]
-    ruled, logging, large = rig.prepare(routes=routes), rig.prepare(access_log=True), rig.prepare()
+    ruled, logging = rig.prepare(routes=routes), rig.prepare(access_log=True)
     cookies = {
-        gateway: await rig.log_in((await rig.spawn(gateway)).url)
-        for gateway in (plain, ruled, logging, large)
+        gateway: await rig.log_in((await rig.spawn(gateway)).url) for gateway in (plain, ruled, logging)
     }
     token = (await plain.agent().post("/api/v01/auth/login", json=broadsoft.credentials())).json[
         "access_token"
     ]
-    many = (await large.act(partial(populate, count=100_000)))[::10]
     apache = rig.apache()
     asking = cookies[plain] | {
         "X-Forwarded-Uri": "/data",
@@ -61,39 +60,38 @@ async def throughput(rig):
     }
     cases = {
         "nginx, no authentication": Case(rig.plain_nginx(), [{}]),
-        "Apache with mod_auth_openidc (the peer)": Case(apache, [await rig.log_in(apache, "/data")]),
+        PEER: Case(apache, [await rig.log_in(apache, "/data")]),
         "gateway: session and signed assertion": Case(plain.url, [cookies[plain]]),
         "with a three-clause route rule": Case(ruled.url, [cookies[ruled]]),
         "with that rule, and a new path each time": Case(ruled.url, [cookies[ruled]], "/data/#"),
         "with a rule that reads that new path": Case(ruled.url, [cookies[ruled]], "/paths/#"),
         "with a bearer token": Case(plain.url, [bearer(token)]),
         "with the access log on": Case(logging.url, [cookies[logging]]),
-        "100,000 stored sessions, 10,000 in use": Case(large.url, many),
         "forward-auth answer": Case(plain.url, [asking], "/_gateway/auth", 0),
     }
-    for case in cases.values():  # Until each session has been used once.
-        sent = 0
-        while sent < 2 * len(case.headers):
-            sent = (await rig.wrk(case, seconds := 1 + len(case.headers) // 2000))["rate"] * seconds
+    for case in cases.values():
+        await rig.wrk(case, 1)
     results = await rig.interleaved({name: partial(rig.wrk, case) for name, case in cases.items()})
-    _, peer, one, *_, ten_thousand, _ = results.values()
     table("case", "requests/s", "to the peer", "p50 ms", "p99 ms")
     for name, each in results.items():
-        row(
-            name,
-            f"{each['rate']:,.0f}",
-            f"{each['rate'] / peer['rate']:.2f}",
-            f"{each['p50']:.1f}",
-            f"{each['p99']:.1f}",
-        )
-    table("sessions", "result")
-    row("10,000 in use, to the one-session rate", f"{ten_thousand['rate'] / one['rate']:.2f}")
-    row(
-        "worker's peak memory, 1 and 10,000 in use",
-        f"{peak_memory(plain):.0f} MB, {peak_memory(large):.0f} MB",
-    )
+        ratio = each["rate"] / results[PEER]["rate"]
+        row(name, f"{each['rate']:,.0f}", f"{ratio:.2f}", f"{each['p50']:.1f}", f"{each['p99']:.1f}")
+
+
+async def many_sessions(rig):
+    """Means over many rounds, since a median would hide the rounds in which use is written back."""
+    small, large = await rig.spawn(rig.prepare()), await rig.spawn(rig.prepare())
+    one = Case(small.url, [await rig.log_in(small.url)])
+    await rig.log_in(large.url)
+    many = Case(large.url, (await large.act(partial(populate, count=100_000)))[::10])
+    assert (await rig.wrk(many, 20))["rate"] * 20 > len(many.headers), "not every session was loaded"
+    rounds = [[(await rig.wrk(case))["rate"] for case in (one, many)] for _ in range(3 * rig.rounds)]
+    alone, crowded = map(statistics.mean, zip(*rounds, strict=True))
+    table("sessions", "1", "100,000 stored, 10,000 in use", "ratio")
+    row("requests/s", f"{alone:,.0f}", f"{crowded:,.0f}", f"{crowded / alone:.2f}")
+    row("worker's peak memory", f"{peak_memory(small):.0f} MB", f"{peak_memory(large):.0f} MB", "")
     size = (large.folder / "state" / "gateway.db").stat().st_size
-    row("store with 100,000 users, sessions and audit records", f"{size / 2**20:.0f} MB")
+    row("store, with a user and an audit record for each", "", f"{size / 2**20:.0f} MB", "")
 
 
 async def timed(request):
@@ -301,5 +299,5 @@ async def start(rig):
 
 ALL = {
     case.__name__: case
-    for case in (throughput, growth, websockets, saml_beside_traffic, logins, streaming, start)
+    for case in (throughput, many_sessions, growth, websockets, saml_beside_traffic, logins, streaming, start)
 }

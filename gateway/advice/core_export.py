@@ -177,10 +177,10 @@ class Import:
             )
             return self._block(None, 2, f"SSO[{index}]")
         fields = _Fields(entry)
-        name, protocol = (
-            str(fields.take("name") or f"provider{index + 1}"),
-            str(fields.take("protocol")).lower(),
-        )
+        name, protocol = str(fields.take("name") or "").strip(), str(fields.take("protocol")).strip().lower()
+        if not name:
+            name = f"provider{index + 1}"
+            self._note("had no name in the export. The name is part of its login URL, so choose one.")
         readers = {"oidc": self._oidc, "saml": self._saml, "webseal": self._webseal, "soap-token": self._soap}
         if (read := (readers | {"broadsoft": self._broadsoft}).get(protocol)) is None:
             self._note(f"was not carried over: the gateway does not have the protocol {protocol}.")

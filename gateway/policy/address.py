@@ -72,9 +72,9 @@ def client_address(
     """
     if not values or not is_trusted(peer):
         return peer
-    hop = None
+    hop, is_standard = None, header.lower() == "forwarded"
     for entry in reversed(",".join(values).rsplit(",", _MAX_HOPS)):
-        hop = normal_address(_forwarded_for(entry) if header.lower() == "forwarded" else entry)
+        hop = normal_address(_forwarded_for(entry) if is_standard else entry)
         if not is_trusted(hop):
             break
     return hop

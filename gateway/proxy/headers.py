@@ -126,6 +126,8 @@ class HeadReader:
             kind = self._kinds.get(name) or self._kind(name)
             if kind is _KEEP:
                 head.lines.append(b"%b: %b\r\n" % (name, value))
+            elif kind is _DROP:
+                continue
             elif kind == b"cookie":
                 _read_cookies(head, value)
             elif kind == b"host" and head.host is None:
@@ -144,7 +146,7 @@ class HeadReader:
                 upgrade = value.strip().lower()
             elif kind == b"expect":
                 head.expects = value.strip().lower() == b"100-continue"
-            elif kind is not _DROP:
+            else:
                 raise bad_request(f"The request's {kind.decode().title()} header is repeated or ambiguous.")
         if size > self._max_size:
             raise bad_request(

@@ -100,9 +100,9 @@ class LiveSessions:
         session = live.session
         session.last_seen_at = now
         live.ends_at = session.ends_at(self._idle_timeout)
-        if not live.stale:
-            self._cache.move_to_end(session.id)
         if now > live.save_at:
+            if not live.stale:  # Often enough to keep what is in use from being evicted.
+                self._cache.move_to_end(session.id)
             live.save_at = now + self._save_every
             self._unsaved[session.id] = now
 

@@ -1,5 +1,7 @@
 """The answer for a front proxy that forwards requests itself: nginx, Caddy, Traefik, ingress-nginx."""
 
+from functools import lru_cache
+
 from aiohttp import web
 
 from gateway.identity import Reason, Refusal
@@ -8,8 +10,16 @@ from gateway.proxy.signer import NAMES
 from gateway.web import access, pages
 from gateway.web.visit import Visit, split_target
 
-# Each is sent even when empty: some front proxies let the client's own copy through otherwise.
 _LINE_STARTS = [f"X-Auth-Request-{name}:".encode() for name in (*NAMES, "Groups-Overage")]
+
+
+@lru_cache(maxsize=1024)
+def _complete(lines: bytes) -> bytes:
+    """Each header is sent even when empty: some front proxies let the client's own copy through otherwise."""
+    present = lines.split(b"\r\n")
+    return lines + b"".join(
+        start + b" \r\n" for start in _LINE_STARTS if not any(line.startswith(start) for line in present)
+    )
 
 
 def _believed(visit: Visit, header: str) -> str | None:
@@ -20,8 +30,8 @@ def _believed(visit: Visit, header: str) -> str | None:
 async def answer(visit: Visit) -> web.StreamResponse:
     request, site, head = visit.request, visit.site, visit.head
     settings, trusted = site.settings.forward_auth, visit.from_trusted_proxy
-    # nginx can pass on only a 401 or 403. The others hand a redirect to the browser, and ask for it so.
-    redirects = visit.raw_query == "redirect=true"
+    # nginx can pass on only a 401 or 403. The others can hand a redirect to the browser.
+    redirects = visit.target.endswith("?redirect=true")
     uri = method = host = None
     if trusted:
         uri, method = _believed(visit, settings.uri_header), _believed(visit, settings.method_header)
@@ -37,7 +47,7 @@ async def answer(visit: Visit) -> web.StreamResponse:
         )
     except Refusal as refusal:
         return _refuse(visit, refusal, redirects, uri, host)
-    lines += b"".join([start + b" \r\n" for start in _LINE_STARTS if start not in lines])
+    lines = _complete(lines)
     if trusted and settings.clean_credentials:
         lines += b"X-Clean-Cookie: %b\r\nX-Clean-Authorization: %b\r\n" % (
             b"; ".join(head.cookies),

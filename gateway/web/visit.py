@@ -116,7 +116,7 @@ class Visit:
         """Refuse what a page of another site made the browser send. Other clients send neither header."""
         sender, relation = self.request.headers.get("Origin"), self.request.headers.get("Sec-Fetch-Site")
         if sender.lower() not in self.site.origins if sender else relation in ("cross-site", "same-site"):
-            detail = f"the request comes from {quoted(sender or 'another site')}, not from public_url or allowed_origins"
+            detail = f"the request comes from {quoted(sender or 'another site')}, not public_url or allowed_origins"
             raise Refusal(Reason.UNTRUSTED_SOURCE, detail, status=403)
 
     async def body(self, limit: int | None = None, setting: str = "login_body") -> bytes:

@@ -2,6 +2,7 @@ import asyncio
 import time
 from urllib.parse import unquote
 
+import jose.jwk
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -259,3 +260,9 @@ async def test_a_forwarding_header_from_an_untrusted_peer_is_ignored_with_a_warn
         await gateway.agent().get("/health", headers=headers)
     assert backend.last.headers["X-Forwarded-For"] == "127.0.0.1"
     assert logged().count("X-Forwarded-For keeps coming from 127.0.0.1") == 1
+
+
+def test_signing_never_falls_to_the_pure_python_backend():
+    assert {jose.jwk.get_key(name).__module__ for name in ("ES256", "RS256")} == {
+        "jose.backends.cryptography_backend"
+    }

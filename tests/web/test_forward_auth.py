@@ -40,6 +40,14 @@ async def test_without_rules_a_session_is_enough_and_no_credential_is_echoed(sta
     assert "X-Clean-Cookie" not in reply.headers
 
 
+async def test_every_identity_header_is_sent_even_when_empty(start, idp):
+    idp.person = {"sub": "X-Auth-Request-Email: x"}
+    reply = await (await (await start()).login()).get(AUTH)
+    assert [reply.headers[f"X-Auth-Request-{name}"] for name in ("Email", "Groups", "Groups-Overage")] == [
+        ""
+    ] * 3
+
+
 async def test_the_headers_of_ingress_nginx_and_a_redirect_for_traefik(start):
     names = {"uri_header": "X-Original-URL", "method_header": "X-Original-Method"}
     gateway = await start(routes=ROUTES, trusted_proxies=["127.0.0.1"], forward_auth=names)

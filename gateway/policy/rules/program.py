@@ -49,5 +49,8 @@ class Program:
     def run(self, scope: dict[str, Any]) -> Any:
         """The value, or the exception that stood in its way."""
         namespace = _NAMESPACE | {"base_activation": _Activation({"scope": scope})}
-        exec(self._code, namespace)
-        return plain(namespace["CEL"])
+        try:
+            exec(self._code, namespace)
+            return plain(namespace["CEL"])
+        finally:
+            namespace.clear()  # Its functions point back at it, which would leave it all to the collector.
