@@ -80,7 +80,7 @@ async def test_a_front_proxy(start, idp, broadsoft, backend, tmp_path, name):
         ]
         assert (await agent.post("/read/a", headers={"X-Forwarded-Method": "GET"})).status == 403
         assert await agent.status("/inside", headers={"X-Forwarded-For": "10.0.0.1"}) == 200
-        assert "front" in name or await agent.status("/_gateway/auth") == 404
+        assert await agent.status("/_gateway/auth") == 404
         async with agent.websocket("/ws", origin=url) as socket:
             await socket.send_str("hi")
             assert await socket.receive_str() == "hi"
