@@ -129,7 +129,9 @@ def test_each_verdict_holds_against_evaluation(rule):
 
 @given(RULES.map(compile_rule), RULES.map(compile_rule))
 def test_an_unreachable_rule_is_never_reached(earlier, later):
-    reached = any(later.holds(scope) and not earlier.holds(scope) for scope in scopes(earlier, later))
+    reached = any(
+        later.test(scope).value and not earlier.test(scope).value for scope in scopes(earlier, later)
+    )
     assert not (reached and is_covered(later, [earlier]))
 
 

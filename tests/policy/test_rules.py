@@ -128,7 +128,7 @@ def test_false(text):
 def test_fails_closed_and_says_why_without_showing_claims(text, caplog):
     rule = compile_rule(text)
     value, error = rule.test(SCOPE)
-    assert value is None and not rule.holds(SCOPE)
+    assert value is None
     assert error and "mycompany" not in error + caplog.text
 
 
@@ -160,7 +160,7 @@ def test_an_error_points_at_the_place(text, column, message):
 
 def test_a_long_chain_of_clauses():
     rule = compile_rule(" or ".join(f"level == {number}" for number in range(300, 0, -1)))
-    assert rule.holds(SCOPE)
+    assert rule.test(SCOPE).value
 
 
 def test_an_explanation_has_each_clause_with_what_it_saw():
@@ -184,14 +184,14 @@ def test_the_fields_that_a_rule_reads(text, fields):
 def test_threads_do_not_share_variables():
     rule = compile_rule("all(items, # == n)")
     with ThreadPoolExecutor(8) as threads:
-        assert all(threads.map(lambda n: rule.holds({"n": n, "items": [n] * 200}), range(400)))
+        assert all(threads.map(lambda n: rule.test({"n": n, "items": [n] * 200}).value, range(400)))
 
 
 @given(st.text(), st.sampled_from("'\""))
 def test_any_string_stays_a_string(value, quote):
     literal = value.replace("\\", "\\\\").replace(quote, f"\\{quote}").replace("\n", "\\n")
     rule = compile_rule(f"x == {quote}{literal}{quote}")
-    assert rule.holds({"x": value}) and not rule.holds({"x": value + "!"})
+    assert rule.test({"x": value}).value and not rule.test({"x": value + "!"}).value
 
 
 def _both(left, word, right):

@@ -55,9 +55,6 @@ class Rule(Expression):
         keys = [key.value for key in lookups if key.op == "literal"]
         return frozenset(keys) if len(keys) == list(self.tree.walk()).count(variable) else None
 
-    def holds(self, scope: Json) -> bool:
-        return self.evaluate(scope).value is True
-
     def part(self, node: Node) -> Expression:
         key = node, node.start
         if key not in self._parts:
