@@ -20,6 +20,8 @@ from gateway.web.visit import Visit
 log = logging.getLogger(__name__)
 
 _CLIENT_GONE = 499
+#: TRACE would echo the assertion to the client.
+_NOT_FORWARDED = ("CONNECT", "TRACE")
 _REVIEW_INTERVAL = 0.25
 #: How long a replaced configuration's connections to providers stay, for the logins that still use them.
 _OLD_SITE_KEPT = 120
@@ -48,10 +50,7 @@ class Gateway:
                 elif visit.path.startswith(router.PREFIXES):
                     response = await router.answer(visit)
                 if response is None:
-                    if request.method in (
-                        "CONNECT",
-                        "TRACE",
-                    ):  # TRACE would echo the assertion to the client.
+                    if request.method in _NOT_FORWARDED:
                         raise bad_request(f"{request.method} is not forwarded.", 405)
                     identity = await access.authorise(visit, request.method, visit.head.host)
                     visit.forwarding = True

@@ -127,9 +127,7 @@ async def access_token(visit: Visit) -> web.Response | None:
     if _is_cores(visit, token):
         return None
     claims = tokens.read(site, token or "", "refresh")
-    live = await credentials.resume(visit, claims["sid"])
-    if live is None or live.session.created_at != claims["started"]:
-        raise credentials.no_session("The token's session has ended.")
+    live = await credentials.resume_by_token(visit, claims["sid"], claims["started"])
     reply = {"access_token": tokens.issue(site, live.session, "access")}
     nears_its_end = claims["exp"] - time.time() < (claims["exp"] - claims["iat"]) / 3
     if nears_its_end and live.session.expires_at > claims["exp"]:

@@ -84,6 +84,14 @@ async def resume(visit: Visit, session_id: str, use: bool = True) -> Live | None
     return live
 
 
+async def resume_by_token(visit: Visit, session_id: str, started: float | None) -> Live:
+    """The session that one of the gateway's tokens names, and not a later one under the same id."""
+    live = await resume(visit, session_id)
+    if live is None or live.session.created_at != started:
+        raise no_session("The token's session has ended.")
+    return live
+
+
 async def _by_token(visit: Visit, token: str) -> Live | None:
     site = visit.site
     known = site.node.tokens.get(token)
@@ -91,10 +99,7 @@ async def _by_token(visit: Visit, token: str) -> Live | None:
         if known is None or known[1] <= visit.now:
             claims = tokens.read(site, token, "access")
             known = site.node.tokens.put(token, (claims["sid"], claims["exp"], claims["started"]))
-        live = await resume(visit, known[0])
-        if live is None or live.session.created_at != known[2]:
-            raise no_session("The token's session has ended.")
-        return live
+        return await resume_by_token(visit, known[0], known[2])
     live = await resume(visit, known[0]) if known else None
     if live is None and (handler := _issuer_of(visit, token)):
         live = await _by_provider_token(visit, handler, token)

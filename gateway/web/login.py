@@ -37,7 +37,7 @@ def login_page(
     visit: Visit, asked_for: str, error: Refusal | None = None, username: str = ""
 ) -> web.Response:
     site = visit.site
-    next_url = site.redirects.check(asked_for) if asked_for else None
+    next_url = site.redirects.check(asked_for)
     shown = [handler for handler in site.handlers.values() if handler.provider.show_login]
     passwords = [handler for handler in shown if isinstance(handler, BroadsoftHandler)]
     return pages.page(
@@ -59,7 +59,7 @@ async def show(visit: Visit) -> web.Response:
 
 
 def next_for(visit: Visit, handler: Handler, asked_for: str) -> str:
-    next_url = handler.redirects.check(asked_for) if asked_for else None
+    next_url = handler.redirects.check(asked_for)
     if asked_for and not next_url:
         where = quoted(asked_for.partition("?")[0])
         log.warning(

@@ -17,7 +17,7 @@ from gateway.handlers.base import (
     with_query,
 )
 from gateway.handlers.oidc.backchannel import Backchannel, ClientKey
-from gateway.handlers.oidc.presets import PRESETS, Entra
+from gateway.handlers.oidc.presets import PRESETS
 from gateway.handlers.oidc.tokens import Token
 from gateway.identity import Identity, Json, Reason, Refusal, invalid_response, unavailable
 from gateway.settings.providers import Oidc
@@ -92,8 +92,7 @@ class OidcHandler(Handler):
             reason = Reason.PROVIDER_UNAVAILABLE if outage else Reason.INVALID_CREDENTIALS
             raise Refusal(reason, f"{self.name} did not sign you in: {said}", public=True)
         issuer = message.get("iss")  # RFC 9207: the defence against one provider posing as another.
-        shared = isinstance(self.preset, Entra) and self.preset.is_multi_tenant
-        if issuer and not shared and issuer not in self.preset.issuers({}):
+        if issuer and not self.preset.is_multi_tenant and issuer not in self.preset.issuers({}):
             raise invalid_response(
                 f"the answer comes from the issuer {quoted(issuer)}, not {quoted(self.preset.issuer)}"
             )
@@ -228,7 +227,7 @@ class OidcHandler(Handler):
         }
 
     def warnings(self) -> Iterator[Finding]:
-        if isinstance(self.preset, Entra) and self.preset.is_multi_tenant and not self.provider.tenants:
+        if self.preset.is_multi_tenant and not self.provider.tenants:
             yield (
                 ("token_issuer",),
                 "every Entra tenant in the world can sign in here. List yours in tenants.",

@@ -14,6 +14,10 @@ class Standard:
         self.provider = provider
         self.issuer = provider.token_issuer or self.default_issuer
 
+    @property
+    def is_multi_tenant(self) -> bool:
+        return False
+
     def auth_params(self) -> dict[str, str]:
         return {}
 
