@@ -35,6 +35,19 @@ system_packages() {
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# conda_program NAME: a peer that Debian lacks, from conda-forge, into .venv/peers. One on PATH serves too.
+conda_program() {
+    local action=create
+    if [ -x ".venv/peers/bin/$1" ] || command -v "$1" >/dev/null; then return; fi
+    if ! command -v micromamba >/dev/null; then
+        echo "$1 is not installed. Put it on PATH, or install micromamba so that it can be fetched." >&2
+        return
+    fi
+    if [ -d .venv/peers/conda-meta ]; then action=install; fi
+    echo "Installing $1 ..." >&2
+    micromamba "$action" --yes --quiet --prefix "$PWD/.venv/peers" --channel conda-forge "$1" >&2
+}
+
 # The certified OpenID provider, from npm.
 oidc_provider() {
     if ! command -v npm >/dev/null; then system_packages nodejs npm; fi

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
+import pytest
 
 from gateway.handlers.saml.crypto import generate_pair
 from tests.support.harness import COMMAND, ROOT, free_port, wait_for_port
@@ -21,6 +22,14 @@ def program(name, *folders):
     path = shutil.which(name, path=os.pathsep.join([*map(str, folders), os.environ["PATH"], "/usr/sbin"]))
     assert path, f"{name} is not installed. Run ./scripts/test"
     return path
+
+
+def conda_program(name):
+    """A peer that Debian lacks. Without it a test is skipped, except in CI."""
+    folder = Path(COMMAND).parents[1] / "peers" / "bin"
+    if not (os.environ.get("CI") or (folder / name).exists() or shutil.which(name)):
+        pytest.skip(f"{name} is not installed. Put it on PATH, or install micromamba and run ./scripts/test")
+    return program(name, folder)
 
 
 @contextmanager
