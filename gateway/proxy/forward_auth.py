@@ -51,7 +51,11 @@ class ForwardAuth:
     async def answer(self, request: RequestContext, draining: bool) -> web.StreamResponse:
         sent, head, is_envoys = request.sent, request.head, request.path != PATH
         # nginx can pass on only a 401 or 403. The others can hand a redirect to the browser.
-        redirects = is_envoys or "redirect=true" in request.raw_query.split("&")
+        options = request.raw_query.split("&")
+        redirects = is_envoys or "redirect=true" in options
+        # Traefik can neither rename a header nor drop an empty one, so it asks for the headers exactly as
+        # the backend is to get them. In Envoy's form the query is the client's.
+        is_verbatim = not is_envoys and "verbatim=true" in options
         # A proxy that was set up for another form may let a page's script through to Envoy's. No script can
         # send a header whose name begins with Sec-.
         gets_credentials = (
@@ -68,8 +72,14 @@ class ForwardAuth:
                 lines = await self._access.authorise(request, demand, gets_credentials)
         except Refusal as refusal:
             return self._refuse(request, refusal, redirects)
-        lines = _complete(lines, self._starts)
-        if gets_credentials:
+        if not is_verbatim:
+            lines = _complete(lines, self._starts)
+        if gets_credentials and is_verbatim:
+            if head.cookies:
+                lines += b"Cookie: %b\r\n" % head.cookies
+            if head.authorization:
+                lines += b"Authorization: %b\r\n" % head.authorization
+        elif gets_credentials:
             lines += b"X-Clean-Cookie: %b\r\nX-Clean-Authorization: %b\r\n" % (
                 head.cookies,
                 head.authorization or b"",
