@@ -23,9 +23,10 @@ services:
   gateway2: *node
   balancer:
     image: caddy:2
-    command: caddy reverse-proxy --from ${PUBLIC_HOST} --to gateway1:8080 --to gateway2:8080
+    environment:
+      PUBLIC_HOST: ${PUBLIC_HOST}
     ports: ["80:80", "443:443"]
-    volumes: ["certificates:/data"]
+    volumes: ["./Caddyfile:/etc/caddy/Caddyfile:ro", "certificates:/data"]
     networks:
       front: {ipv4_address: 172.29.0.2}
     restart: unless-stopped

@@ -1,6 +1,7 @@
 # Build and push the image, and make the secret first:
 #   kubectl create secret generic apio-gateway --from-literal=DATABASE_URL=postgresql://... \
 #     --from-literal=SECRET_KEY=$(openssl rand -hex 32) --from-literal=OIDC_SECRET=...
+# Then apply this file and middlewares.yaml. The ingress controller is Traefik.
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: apio-gateway}
@@ -96,8 +97,17 @@ spec:
 ---
 apiVersion: networking.k8s.io/v1
 kind: Ingress
-metadata: {name: apio-gateway}
+metadata:
+  name: apio-gateway
+  annotations:
+    traefik.ingress.kubernetes.io/router.entrypoints: websecure
+    traefik.ingress.kubernetes.io/router.tls: "true"
+    # Here and in the next Ingress, "default-" is the namespace of the middlewares.
+    traefik.ingress.kubernetes.io/router.middlewares: "default-apio-catch-opaque-target@kubernetescrd,\
+      default-apio-remove-trusted-headers@kubernetescrd,\
+      default-apio-next-node@kubernetescrd"
 spec:
+  ingressClassName: traefik
   tls: [{hosts: [apio.example.com], secretName: apio-tls}]
   rules:
     - host: apio.example.com
@@ -105,5 +115,28 @@ spec:
         paths:
           - path: /
             pathType: Prefix
+            backend:
+              service: {name: apio-gateway, port: {name: http}}
+---
+# Forward-auth is not used here, and would hand a client its own assertion. Give this the same hosts.
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  name: apio-gateway-blocked
+  annotations:
+    traefik.ingress.kubernetes.io/router.entrypoints: websecure
+    traefik.ingress.kubernetes.io/router.tls: "true"
+    traefik.ingress.kubernetes.io/router.pathmatcher: PathRegexp
+    traefik.ingress.kubernetes.io/router.priority: "1000"
+    traefik.ingress.kubernetes.io/router.middlewares: default-apio-not-found@kubernetescrd
+spec:
+  ingressClassName: traefik
+  tls: [{hosts: [apio.example.com], secretName: apio-tls}]
+  rules:
+    - host: apio.example.com
+      http:
+        paths:
+          - path: /_gateway(/|%2F)+(.*[.](/|%2F)+)?auth(/|%2F|$)
+            pathType: ImplementationSpecific
             backend:
               service: {name: apio-gateway, port: {name: http}}
