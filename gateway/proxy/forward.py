@@ -199,7 +199,7 @@ class Upstream:
             await tunnel.run(request, connection, self._client_timeout)
             return written(status, False)
         sent = request.sent
-        keep_alive = not (sent.should_close or self.draining) and request.content.is_eof()
+        keep_alive = not (sent.should_close or sent.chunked or self.draining) and request.content.is_eof()
         is_modern, chunked = sent.version == HttpVersion11, False
         if reply.length is not None and status != 204:
             more += reply.length_line

@@ -138,6 +138,8 @@ class ClientConnection(Client):
                 if not content.is_eof():
                     await self._discard(content)
                 self._keepalive = keep_alive = bool(response._keep_alive)
+                if sent.chunked:
+                    return  # aiohttp's C parser would add the last trailer to the next request's headers.
                 if not keep_alive or self._close:
                     return
                 self._next_keepalive_close_time = loop.time() + self._keepalive_timeout
