@@ -13,6 +13,8 @@ MAX_READINGS = 200
 MAX_WORK = 200_000
 PLAIN = re.compile(r"(?:/[\w~@=,+:-]+(?:\.[\w~@=,+:-]+)*)*/?", re.ASCII)
 _HARMLESS_ESCAPES = re.compile(r"(?:%[89a-fA-F][0-9a-fA-F]|%20)+")
+#: Stands for a base path. No decoding gives this lone surrogate, so no request can name it to climb back in.
+_BASE = "/\ud800"
 
 
 class AmbiguousPath(ValueError):
@@ -73,3 +75,10 @@ def is_plain(path: str) -> bool:
     """Whether every backend reads this path alike."""
     text = as_text(path)
     return all(step(text) == text for step in _STEPS)
+
+
+def climbs_out(path: str) -> bool:
+    """Whether some backend would read this, put behind a base path, as a path outside that base."""
+    if PLAIN.fullmatch(path):
+        return False
+    return not all(f"{reading}/".startswith(f"{_BASE}/") for reading in readings(_BASE + path))

@@ -4,19 +4,17 @@ The route is the first that matches the path as it was sent. The rules are those
 backend's reading of the path could match, and all of those readings must lead to the same place.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from gateway.policy.hosts import Site, Sites, host_matches, name_in
-from gateway.policy.paths import PLAIN, AmbiguousPath, as_text, readings
+from gateway.policy.mounts import Backend, Mount, aliases_of
+from gateway.policy.paths import PLAIN, AmbiguousPath, as_text, climbs_out, readings
 from gateway.policy.patterns import Pattern, PatternIndex
 from gateway.policy.rules import Rule, compile_rule
 from gateway.settings.model import Settings
 from gateway.settings.routing import DEFAULT, Route
-
-#: Stands for the path in an upstream's URL, to see whether a request climbs out of it.
-_BASE = "/_base_of_the_upstream_"
 
 
 class CompiledRoute:
@@ -90,15 +88,18 @@ class Routes:
         self,
         routes: Sequence[Route],
         main_host: str | None = None,
-        confined: Collection[str] = (),
+        backends: Mapping[str, Backend] | None = None,
         is_open: Callable[[str, str], bool] | None = None,
     ) -> None:
-        """`confined` names the upstreams whose URL has a path that no request may leave.
+        """`backends` says where each upstream's requests arrive.
 
         `is_open` says which methods and paths are public where no route matches.
         """
         self.all = [CompiledRoute(position, route) for position, route in enumerate(routes)]
-        self._main_host, self._confined, self._is_open = main_host, confined, is_open
+        self._main_host, self._is_open = main_host, is_open
+        self._backends = backends or {}
+        self._with_base_path = {name for name, backend in self._backends.items() if backend.base_path}
+        self._aliases = aliases_of({self._mount(route) for route in (None, *self.all)})
         self._index = PatternIndex([route.pattern for route in self.all])
         self._has_capitals = any(each.pattern.text != each.pattern.text.casefold() for each in self.all)
         self.have_rules = any(route.rule or route.provider for route in routes)
@@ -113,7 +114,7 @@ class Routes:
         self, path: str, method: str = "GET", host: str | None = None, overrides: Collection[str] = ()
     ) -> Demand:
         """With no `host`, that of the public URL. Raises AmbiguousPath."""
-        if not self.all and not self._is_open and not overrides:
+        if not (self.all or self._is_open or self._with_base_path or overrides):
             return SESSION
         work_out, host = self._recent if len(path) <= 256 else self._demand, host or self._main_host
         demand = work_out(path, method, host)
@@ -134,7 +135,7 @@ class Routes:
 
     def _by_stand_in(self, path: str, method: str, host: str | None) -> Demand:
         """Paths that hold an id never repeat, but the routes cannot tell them apart."""
-        if self._is_open or not PLAIN.fullmatch(path):
+        if self._is_open or self._aliases or not PLAIN.fullmatch(path):
             return self._remembered(path, method, host)
         like = self._remembered(self._index.stand_in(path), method, host)
         if not like.rules:
@@ -148,10 +149,8 @@ class Routes:
         own = matches[0]
         if own and own.stripped:
             ways |= {own.stripped + way for way in readings(own.rest_of(path))}
-        if len(ways) > 1 and _destination(own)[0] in self._confined:
-            within = readings(_BASE + (own.rest_of(path) if own else path))
-            if not all(f"{way}/".startswith(f"{_BASE}/") for way in within):
-                raise AmbiguousPath("The path leads out of the upstream's own.")
+        if _destination(own)[0] in self._with_base_path and climbs_out(own.rest_of(path) if own else path):
+            raise AmbiguousPath("The path leads out of the path in the upstream's URL.")
         public = True
         guards: list[tuple[CompiledRoute, str]] = []
         for way in sorted(ways):
@@ -164,6 +163,10 @@ class Routes:
             public = public and all(twin and twin.public for twin in twins)
             routes = dict.fromkeys([first, *twins, *self._also_guarding(way, method, host, first)])
             guards += [(each, way) for each in routes if each and (each.rule or each.provider)]
+            for route, alias in self._guarding_aliases(way, method, host, first):
+                public = public and route.public
+                if route.rule or route.provider:
+                    guards.append((route, alias))
         return Demand(
             public and not guards,
             tuple((each.rule, each.label, way) for each, way in guards if each.rule),
@@ -178,6 +181,33 @@ class Routes:
                 for twin in matches[1:]
             ),
         )
+
+    def _mount(self, route: CompiledRoute | None) -> Mount:
+        upstream, prefix = _destination(route)
+        return Mount(prefix, self._backends.get(upstream) or Backend(frozenset([upstream]), ""))
+
+    def _guarding_aliases(
+        self, path: str, method: str, host: str | None, own: CompiledRoute | None
+    ) -> Iterator[tuple[CompiledRoute, str]]:
+        """Routes that guard the same page of the same server under another public path, each with that path.
+
+        A route does not count if `own` is as narrow as it is, or narrower. So two prefixes can open a whole
+        server to two groups of people, and a narrow route can open one page of a guarded part.
+        """
+        mount = self._mount(own)
+        if mount not in self._aliases:
+            return
+        own_part = mount.backend_path(own.pattern.text if own else "/*")
+        for other in self._aliases[mount]:
+            if (alias := other.public_path(mount.backend_path(path))) is None:
+                continue
+            matches = self._matches(alias, method, host)
+            for route in dict.fromkeys([*matches, *self._also_guarding(alias, method, host, matches[0])]):
+                if route is None or self._mount(route) != other:
+                    continue
+                # Only a * matches a *, so a route that matches the other's pattern is at least as wide.
+                if not route.pattern.matches(other.public_path(own_part) or ""):
+                    yield route, alias
 
     def _also_guarding(
         self, path: str, method: str, host: str | None, first: CompiledRoute | None
@@ -221,7 +251,5 @@ def _first(routes: list[CompiledRoute], path: str, any_case: bool) -> CompiledRo
 
 
 def routes_of(settings: Settings, is_open: Callable[[str, str], bool] | None = None) -> Routes:
-    confined = [
-        name for name, each in settings.all_upstreams.items() if each.base_path and settings.upstreams
-    ]
-    return Routes(settings.routes, Sites(settings.public_url, ()).main.name, confined, is_open)
+    backends = {name: Backend.of(upstream) for name, upstream in settings.all_upstreams.items()}
+    return Routes(settings.routes, Sites(settings.public_url, ()).main.name, backends, is_open)
