@@ -34,6 +34,23 @@ def _stays_below(path: str) -> bool:
 
 
 def read(request: RequestContext, settings: ForwardAuth) -> Original:
+    original = _read(request, settings)
+    if original.uri:
+        _refuse_other_paths(request, original.uri)
+    return original
+
+
+def _refuse_other_paths(request: RequestContext, uri: str) -> None:
+    """The front proxy forwards the request itself, so a header that would change its path cannot be removed here."""
+    for name, value in request.head.other_paths:
+        path = value.decode("utf-8", "surrogateescape")
+        if url := _URL.fullmatch(path):
+            path = url[2] or "/"
+        if path != uri:
+            raise bad_request(f"The {name.decode()} header names another path than the request's.")
+
+
+def _read(request: RequestContext, settings: ForwardAuth) -> Original:
     if request.path != PATH:
         if not request.from_trusted_proxy:
             raise Refusal(

@@ -9,13 +9,10 @@ from typing import Final
 from gateway.identity import bad_request
 from gateway.settings.model import COOKIE_STEM
 from gateway.store.keys import OWN_PREFIX
+from gateway.web.reserved_headers import REPLACING_THE_PATH, fold, is_reserved
 
 _STEM, _OWN = COOKIE_STEM.encode(), OWN_PREFIX.encode()
 _OWN_PARAMETER = re.compile(rb"[^&=]*=" + re.escape(_OWN) + rb"[^&]*")
-# CGI, WSGI and PHP turn X_Auth and X.Auth into the same variable as X-Auth.
-_FOLD = bytes(
-    ord(chr(byte).lower()) if chr(byte).isalnum() and byte < 128 else ord("-") for byte in range(256)
-)
 
 HOP_BY_HOP = {
     b"connection",
@@ -25,23 +22,6 @@ HOP_BY_HOP = {
     b"proxy-connection",
 }
 HOP_BY_HOP |= {b"te", b"trailer", b"transfer-encoding", b"upgrade", b"http2-settings"}
-#: What a backend may take for the proxy's word on who asks, from where, or for which path.
-_VOUCHING = {
-    b"forwarded",
-    b"x-real-ip",
-    b"x-original-url",
-    b"x-original-uri",
-    b"x-rewrite-url",
-}
-_VOUCHING |= {
-    b"x-original-method",
-    b"x-client-ip",
-    b"true-client-ip",
-    b"remote-user",
-    b"x-remote-user",
-    b"proxy",
-}
-_VOUCHING_PREFIXES = (b"x-auth-request-", b"x-forwarded-", b"iv-")
 _READ_HERE = {
     b"host",
     b"cookie",
@@ -58,15 +38,12 @@ _OVERRIDES = {b"x-http-method-override", b"x-http-method", b"x-method-override"}
 _MAX_OVERRIDES = 4
 
 _OVERRIDE: Final = "override"
+_OTHER_PATH: Final = "other path"
 _MAX_REMEMBERED = 1000
 #: A browser's requests come in bursts. Remembering more makes each miss dearer, as it cycles through memory.
 RECENT_COOKIES = 256
 
 OwnCookies = tuple[tuple[bytes, bytes], ...]
-
-
-def fold(name: bytes) -> bytes:
-    return name.translate(_FOLD)
 
 
 def without_own_tokens(url: bytes) -> bytes:
@@ -90,6 +67,7 @@ class Head:
         "host",
         "length",
         "lines",
+        "other_paths",
         "overrides",
         "own_cookies",
         "request_id",
@@ -107,6 +85,8 @@ class Head:
         self.host: bytes | None = None
         self.request_id: bytes | None = None
         self.overrides: tuple[str, ...] = ()
+        #: Headers that would make a backend serve another path. They are not in `lines`.
+        self.other_paths: tuple[tuple[bytes, bytes], ...] = ()
         self.length: int | None = None
         self.chunked = self.websocket = self.expects = False
 
@@ -130,7 +110,7 @@ class HeadReader:
             rb"(__Host-|__Secure-)?(%b.*|%b(_login_[0-9a-f]{8}|_handed_over_[0-9]+|_signed_out|_stay_out|_arrived)?)"
             % (_STEM, re.escape(self._cookie_name))
         )
-        self._dropped = HOP_BY_HOP | _VOUCHING | _READ_HERE | {fold(name.encode()) for name in also_dropped}
+        self._dropped = HOP_BY_HOP | _READ_HERE | {fold(name.encode()) for name in also_dropped}
         self._max_size = max_size
         self._layouts: dict[bytes, _Layout] = {}
         self._sorted_cookies = lru_cache(maxsize=RECENT_COOKIES)(self._sort_cookies)
@@ -139,11 +119,13 @@ class HeadReader:
         template, read = b"", []
         for position, name in enumerate(names):
             kind, folded = name.lower(), fold(name)
-            is_dropped = folded in self._dropped or folded.startswith(_VOUCHING_PREFIXES)
+            is_dropped = folded in self._dropped or is_reserved(name)
             passes = folded in _OVERRIDES or kind == b"referer" or not is_dropped
             template += name.replace(b"%", b"%%") + b": %b\r\n" if passes else b"%.0b"
             if folded in _OVERRIDES or kind in _READ_HERE:
                 read.append((position, _OVERRIDE if folded in _OVERRIDES else sys.intern(kind.decode())))
+            elif folded in REPLACING_THE_PATH:
+                read.append((position, _OTHER_PATH))
         layout = template, tuple(read), (size := sum(map(len, names)))
         if size < 1000:
             if len(self._layouts) >= _MAX_REMEMBERED:
@@ -178,6 +160,8 @@ class HeadReader:
                 upgrade = value.strip().lower()
             elif kind == _OVERRIDE:
                 head.overrides = _with_overrides(head.overrides, names[position], value)
+            elif kind == _OTHER_PATH:
+                head.other_paths += ((names[position], value),)
             elif kind == "x-request-id":
                 head.request_id = value if head.request_id is None else b""
             elif kind == "expect":
