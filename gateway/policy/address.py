@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 
 from gateway.settings.types import Network
@@ -18,6 +18,9 @@ _PRIVATE = tuple(
 )
 _WITH_PORT = re.compile(r"\[([^\]]+)\](?::[0-9]{1,5})?|([0-9.]+):[0-9]{1,5}")
 _MAX_HOPS = 32
+#: Beyond RFC 7239, a value may hold a colon or brackets without quotes, as many proxies write it.
+_PAIR = re.compile(r'([^\s",;=\\]++)=("(?:[^"\\]|\\.)*+"|[^\s",;\\]*+)')
+_ELEMENT = re.compile(rf"[ \t;]*+(?:{_PAIR.pattern}[ \t]*+(?:;[ \t;]*+|\Z))*+")
 
 
 def parse_address(text: str) -> IpAddress | None:
@@ -72,18 +75,40 @@ def client_address(
     """
     if not values or not is_trusted(peer):
         return peer
-    hop, is_standard = None, header.lower() == "forwarded"
-    for entry in reversed(",".join(values).rsplit(",", _MAX_HOPS)):
-        hop = normal_address(_forwarded_for(entry) if is_standard else entry)
+    chain = ",".join(values)
+    if header.lower() == "forwarded":
+        entries = _forwarded_for(chain)
+    else:
+        entries = reversed(chain.rsplit(",", _MAX_HOPS))
+    hop = None
+    for entry in entries:
+        hop = normal_address(entry)
         if not is_trusted(hop):
             break
     return hop
 
 
-def _forwarded_for(element: str) -> str:
-    """RFC 7239, section 5.2."""
-    pairs = (pair.strip().partition("=") for pair in element.split(";"))
-    return next((value.strip('"') for name, _, value in pairs if name.lower() == "for"), "")
+def _forwarded_for(chain: str) -> Iterator[str]:
+    """The `for` of each element of a Forwarded header (RFC 7239), from the right. Empty where there is no single one.
+
+    The left end is the client's, and an unclosed quote there must not swallow what the proxies added. So an
+    element is grown leftwards, from comma to comma, until it is well-formed. A comma inside a quoted string
+    never begins one, as an odd number of quotes follows it.
+    """
+    element = ""
+    for piece in reversed(chain.rsplit(",", _MAX_HOPS)):
+        element = f"{piece},{element}" if element else piece
+        if not _ELEMENT.fullmatch(element):
+            continue
+        pairs = _PAIR.findall(element)
+        addresses = [value for name, value in pairs if name.lower() == "for"]
+        if len(addresses) == 1:
+            yield re.sub(r"\\(.)", r"\1", addresses[0].removeprefix('"').removesuffix('"'))
+        elif pairs:
+            yield ""
+        element = ""
+    if element:
+        yield ""
 
 
 def throttle_key(text: str | None) -> str:

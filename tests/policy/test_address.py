@@ -35,6 +35,34 @@ def test_the_standard_header():
     assert client_address("10.0.0.1", "Forwarded", [value], TRUSTED) == "2001:db8::1"
 
 
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [
+        ('host="a;for=10.0.0.1";for=203.0.113.9', "203.0.113.9"),
+        ('for=203.0.113.9;host="a,for=192.168.0.1"', "203.0.113.9"),
+        ('for=203.0.113.9;host="a,for=192.168.0.1;x=";by="b"', "203.0.113.9"),
+        (r'host="a\";for=192.168.0.1;x=\"";for=203.0.113.9', "203.0.113.9"),
+        ('for="192.168.0.1, for=203.0.113.9', "203.0.113.9"),
+        (r'for="203.0.113.\9"', "203.0.113.9"),
+        ("for=203.0.113.9,, for=10.0.0.2", "203.0.113.9"),
+        ("for=[2001:db8::1]:80; proto=https", "2001:db8::1"),
+        ("for=192.168.0.1;for=203.0.113.9", None),
+        ("for=192.168.0.1, proto=https", None),
+        ("for=_hidden", None),
+        ('junk", for=10.0.0.2', None),
+    ],
+)
+def test_the_standard_header_is_parsed_by_its_grammar(value, expected):
+    assert client_address("10.0.0.1", "Forwarded", [value], TRUSTED) == expected
+
+
+@given(st.text('for=192.168.0.1;,"\\ '))
+def test_nothing_in_a_quoted_value_changes_the_address(host):
+    quoted = host.replace("\\", "\\\\").replace('"', '\\"')
+    value = f'for=192.168.0.1, for="203.0.113.9";host="{quoted}";by="b"'
+    assert client_address("10.0.0.1", "Forwarded", [value], TRUSTED) in ("203.0.113.9", None)
+
+
 def test_what_is_private():
     private = ["10.1.1.1", "172.31.0.1", "192.168.1.1", "127.0.0.1", "::1", "fc00::1", "::ffff:10.0.0.1"]
     public = [
