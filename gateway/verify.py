@@ -22,6 +22,7 @@ HEADER = "X-Auth-Request-Assertion"
 _FRESH_FOR = 60
 _USABLE_FOR = 3600
 _FETCH_GAP = 1
+_FETCH_TIMEOUT = 5
 
 
 class InvalidAssertion(Exception):
@@ -47,32 +48,50 @@ class Verifier:
         self._options = {f"require_{claim}": True for claim in ("aud", "iss", "sub", "exp", "iat")}
         self._leeway = leeway
         self._lock = threading.Lock()
+        self._turn_lock = threading.Lock()
         self._keys: dict[str, Any] = {}
-        self._fetched_at = self._tried_at = float("-inf")
+        self._fetched_at = self._tried_at = self._next_refresh_at = float("-inf")
         self._failure = ""
 
     def verify(self, assertion: str | None) -> dict[str, Any]:
-        """The assertion's claims. Blocks while it fetches keys, about once a minute."""
+        """The assertion's claims. About once a minute, one call blocks while it fetches the keys."""
         kid = _key_id(assertion)
-        if self._needs_keys(kid):
+        if self._must_fetch(kid):
             self._fetch_keys()
         return self._check(assertion or "", kid)
 
     async def verify_async(self, assertion: str | None) -> dict[str, Any]:
         kid = _key_id(assertion)
-        if self._needs_keys(kid):
+        if self._must_fetch(kid):
             await asyncio.to_thread(self._fetch_keys)
         return self._check(assertion or "", kid)
 
-    def _needs_keys(self, kid: str) -> bool:
-        return kid not in self._keys or time.monotonic() > self._fetched_at + _FRESH_FOR
+    def _must_fetch(self, kid: str) -> bool:
+        """Whether this call has to wait for the keys. While the cached key is usable, only one call does."""
+        now = time.monotonic()
+        if kid not in self._keys or now > self._fetched_at + _USABLE_FOR:
+            return True
+        if now <= self._fetched_at + _FRESH_FOR:
+            return False
+        with self._turn_lock:
+            if now < self._next_refresh_at:
+                return False
+            self._next_refresh_at = now + _FETCH_TIMEOUT + _FETCH_GAP
+        if self._lock.locked():
+            return False
+        if self._failure:  # The gateway is probably still away, so nobody waits to find out.
+            threading.Thread(target=self._fetch_keys, daemon=True).start()
+            return False
+        return True
 
     def _fetch_keys(self) -> None:
         with self._lock:
             if time.monotonic() < self._tried_at + _FETCH_GAP:
                 return
             try:
-                with urllib.request.urlopen(self._jwks_url, timeout=5, context=self._tls) as reply:
+                with urllib.request.urlopen(
+                    self._jwks_url, timeout=_FETCH_TIMEOUT, context=self._tls
+                ) as reply:
                     keys = json.loads(reply.read(2**20))["keys"]
                 self._keys = {key["kid"]: jwk.construct(key, "ES256") for key in keys}
                 self._fetched_at, self._failure = time.monotonic(), ""
