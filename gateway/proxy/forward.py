@@ -87,7 +87,8 @@ class Upstream:
         repeatable = safe and not has_body
         # A backend that leaves a body unread, as many do on a GET, would take it for the next request.
         alone = (
-            (safe and has_body)
+            (has_body and (safe or request.method == "DELETE"))
+            or (has_body and (outgoing.body is None or b"http/" in outgoing.body.lower()))
             or head.websocket
             or (head.authorization is not None and head.authorization.startswith(_BOUND_TO_CONNECTION))
         )
