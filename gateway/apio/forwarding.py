@@ -15,8 +15,11 @@ from gateway.identity import Reason, Refusal, Session, not_found
 from gateway.login.flows import LoginFlows
 from gateway.policy.routes import Demand
 from gateway.proxy.access import Access, demand_for
-from gateway.proxy.forward import SAFE_METHODS, Declined, Upstream
-from gateway.proxy.outgoing import MAX_KEPT, Outgoing
+from gateway.proxy.forward import Upstream
+from gateway.proxy.outgoing import SAFE_METHODS, OutgoingRequest
+from gateway.proxy.relay import Declined
+from gateway.proxy.request_body import MAX_KEPT
+from gateway.settings.routing import DEFAULT
 from gateway.store.keys import OWN_PREFIX
 from gateway.text import composed
 from gateway.web.request import RequestContext
@@ -87,23 +90,25 @@ class CoreProxy:
                 return await self._flows.complete(request, handler)
         opens_ui = kind is not Kind.DATA and "auth_token=" not in request.target and request.is_navigation
         identity = await self.authorise(request, demand)
-        request.forwarding = True
+        request.destination = DEFAULT
         held, credential = self._credentials, None
         if request.caller and held:
             session = request.caller.session
             credential = held.ready(session, request.now) or await self._sign_in(request, held, session, kind)
             if credential is None:
                 identity, request.head.authorization = b"", None
-        outgoing = Outgoing.of(request, identity)
+        outgoing = OutgoingRequest(request, identity)
         if opens_ui:
             if not isinstance(step := self._handover.before(request, kind), bytes):
                 return step
-            outgoing.reply_lines = step
+            outgoing.extra_response_headers = step
         if not (held and credential):
             return await self._upstream.forward(outgoing)
         request.head.authorization, outgoing.identity = None, identity + credential.lines
         # The client would take a 401 for a verdict on the gateway's token. The UI also reloads at this 403.
-        outgoing.declining = (401, 403) if request.path == WHO_AM_I and request.method == "GET" else (401,)
+        outgoing.declined_statuses = (
+            (401, 403) if request.path == WHO_AM_I and request.method == "GET" else (401,)
+        )
         try:
             return await self._upstream.forward(outgoing)
         except Declined:
@@ -123,8 +128,8 @@ class CoreProxy:
                 raise
             return None
 
-    async def _repeat(self, outgoing: Outgoing, is_replaced: bool) -> web.StreamResponse:
-        is_whole = outgoing.streamed is not None
+    async def _repeat(self, outgoing: OutgoingRequest, is_replaced: bool) -> web.StreamResponse:
+        is_whole = outgoing.body is None or outgoing.body.can_be_sent_again
         if is_replaced and not is_whole:
             detail = (
                 f"APIO core had dropped your sign-in. This body is over {MAX_KEPT} bytes, so send it again."

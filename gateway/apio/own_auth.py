@@ -6,7 +6,7 @@ from gateway.apio.paths import CorePaths
 from gateway.identity import not_found
 from gateway.policy.paths import is_plain
 from gateway.proxy.forward import Fetched, Upstream
-from gateway.proxy.outgoing import Outgoing
+from gateway.proxy.outgoing import OutgoingRequest
 from gateway.sessions.authenticator import take_bearer
 from gateway.store.keys import OWN_PREFIX
 from gateway.web.request import RequestContext
@@ -31,8 +31,8 @@ class OwnAuth:
         if not is_plain(request.path) or (self._paths and self._paths.is_our_login(request.path)):
             raise not_found("There is no such provider.")
         take_bearer(request)
-        return await self._upstream.forward(Outgoing.of(request))
+        return await self._upstream.forward(OutgoingRequest(request))
 
     async def fetch(self, request: RequestContext, body: bytes | None = None) -> Fetched:
         take_bearer(request)
-        return await self._upstream.fetch(Outgoing.of(request, body=body), self._reply_limit)
+        return await self._upstream.fetch(OutgoingRequest(request, body=body), self._reply_limit)

@@ -51,6 +51,14 @@ def is_upstreams_own(default: Upstream, path: str, demand: Demand) -> bool:
     return is_listed and bool(path) and is_plain(path) and demand.upstream == DEFAULT and not demand.guard
 
 
+def may_stay_anonymous(default: Upstream, request: RequestContext, demand: Demand) -> bool:
+    """Whether a request that went on with no session could still do so."""
+    if demand.public or is_upstreams_own(default, request.path, demand):
+        return True
+    upstream_judges_tokens = default.own_auth and demand.upstream == DEFAULT and not demand.guard
+    return request.has_upstreams_token and upstream_judges_tokens
+
+
 class Access:
     def __init__(
         self,

@@ -1,24 +1,19 @@
-"""One connection to the upstream, over httptools.
+"""One connection to an upstream.
 
-It may carry another exchange only if `reusable`, and that is set in one place: when a reply ended where
-its framing said, with nothing after it. Any doubt closes the connection, because bytes left in it would
-be taken for the next user's reply.
+Bytes that arrive when no reply is due would be taken for the next person's reply, so they close the connection.
 """
 
 import asyncio
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Hashable
 from typing import cast
 
-import httptools
-
 from gateway.identity import Reason, Refusal
-from gateway.proxy import repair
-from gateway.proxy.reply_head import ReplyHead
+from gateway.net.deadline import Deadline
+from gateway.proxy.reply_parser import InvalidReply, ReplyParser
 
+#: Reading pauses when this much of a reply waits for the client.
 _HIGH_WATER = 256 * 1024
-_NEVER = float("inf")
-_NO_HEAD = ReplyHead(b"HTTP/1.1 000 ")
+_FLUSH_TIMEOUT = 5
 
 
 class UpstreamError(Refusal):
@@ -26,216 +21,92 @@ class UpstreamError(Refusal):
         super().__init__(reason, detail)
 
 
-class Connection(asyncio.Protocol):
-    def __init__(self, max_head: int, on_close: Callable[["Connection"], None]) -> None:
+class UpstreamConnection(ReplyParser, asyncio.Protocol):
+    def __init__(
+        self, max_head: int, timeout: float, on_close: Callable[["UpstreamConnection"], None]
+    ) -> None:
+        """`timeout` is for the upstream to take more of a request, and then to begin its reply."""
+        super().__init__(max_head)
         self._loop = asyncio.get_running_loop()
-        self._chunks: list[bytes] = []
-        #: The parser's callback for a piece of the body.
-        self.on_body = self._chunks.append
-        self._parser: httptools.HttpResponseParser | None = self._new_parser()
-        self._max_head = max_head
+        self._timeout = self._silence_allowed = timeout
         self._on_close = on_close
-        self._waiter: asyncio.Future[None] | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = self._deadline = _NEVER
-        self._patience = 0.0
-        self._paused = False
-        self._writable = asyncio.Event()
-        self._writable.set()
-        self.on_pressure: Callable[[bool], None] | None = None
-        self.closed = False
-        self.head = _NO_HEAD
-        self.idle_since = self.retires_at = 0.0
-        self.begin(head_only=False)
-        self.complete = True  # Until a request is sent, any byte is surplus.
-
-    def _new_parser(self) -> httptools.HttpResponseParser:
-        parser = httptools.HttpResponseParser(self)
-        parser.set_dangerous_leniencies(lenient_spaces_after_chunk_size=True)  # Some pad it to a fixed width.
-        return parser
-
-    def begin(self, head_only: bool) -> None:
-        self._head_only = head_only
-        self.received = self.status = self._buffered = 0
-        #: What has come since the last whole head.
-        self._raw = b""
-        self._repairing = False
-        self.complete = self.reusable = False
+        self._deadline = Deadline(self._time_out)
+        self._reply_is_due = False
+        self._unread = 0
+        self._reading_is_paused = False
+        self._reader: asyncio.Future[None] | None = None
+        #: Set while the upstream is behind with its reading, and done when it has caught up.
+        self._writable: asyncio.Future[None] | None = None
+        #: Told when the upstream falls behind with its reading, and when it catches up.
+        self.on_backpressure: Callable[[bool], None] | None = None
         self.error: Refusal | None = None
+        self.closed = False
+        # For the pool.
+        self.idle_since = self.retires_at = 0.0
+        #: Who sent the previous request, if that had a body. See `reuse`.
+        self.last_body_from: Hashable = None
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
+    # Sending a request.
 
-    def data_received(self, data: bytes) -> None:
-        if self.complete or self._parser is None:
-            self.close()
-            return
-        self.received += len(data)
-        self._buffered += len(data)
-        try:
-            if not self.status:
-                self._raw += data
-                self._repair() if self._repairing else self._parser.feed_data(data)
-            elif self.status == 101:
-                self._chunks.append(data)
-            else:
-                self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade as upgrade:
-            self._chunks += filter(None, [data[upgrade.args[0] :]])
-        except (httptools.HttpParserError, ValueError) as error:
-            self._not_valid(error)
-        if not self.status:
-            if self.received > self._max_head:
-                self.fail(
-                    UpstreamError(
-                        f"the upstream's headers are over {self._max_head} bytes (limits.headers_size)"
-                    )
-                )
-            return
-        if self._head_only:
-            self._chunks.clear()
-        if self._buffered > _HIGH_WATER and not self._paused and not self.complete and not self.closed:
-            self._paused = True
-            self.transport.pause_reading()
-        if (waiter := self._waiter) is not None and not waiter.done():
-            waiter.set_result(None)
+    def begin_exchange(self, is_head_request: bool) -> asyncio.Future[None]:
+        """The result is done when there is a `status` or an `error`."""
+        self.expect_reply(is_head_request)
+        self._deadline.clear()
+        self._reader = reader = self._loop.create_future()
+        return reader
 
-    def _not_valid(self, error: Exception) -> None:
-        if not (self.status or self._repairing):
-            self._parser, self._repairing = self._new_parser(), True
-            with suppress(httptools.HttpParserError, ValueError):
-                return self._repair()
-        return self.fail(UpstreamError(f"the upstream's reply is not valid HTTP ({type(error).__name__})"))
-
-    def _repair(self) -> None:
-        assert self._parser
-        while not self.status:
-            self._raw = self._raw.lstrip(b"\r\n")
-            if not repair.could_be_head(self._raw):
-                raise ValueError("no status line")
-            if not (end := repair.END.search(self._raw, 0, self._max_head)):
-                return
-            self._raw, rest = repair.repaired(self._raw[: end.start()]), self._raw[end.end() :]
-            with suppress(httptools.HttpParserUpgrade):
-                self._parser.feed_data(self._raw)
-            self._raw = b"" if self.status else rest
-            if self.status and rest:
-                (self.on_body if self.status == 101 else self._parser.feed_data)(rest)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        if (
-            self.status
-            and exc is None
-            and not self.error
-            and self.head.length is None
-            and not self.head.coding
-        ):
-            self.complete = True  # A reply with no framing of its own ends here.
-        self.fail(UpstreamError("the upstream closed the connection before its reply was whole"))
-        self._parser = None  # It holds this object's methods, so the two would wait for the collector.
-
-    def pause_writing(self) -> None:
-        self._writable.clear()
-        if self.on_pressure:
-            self.on_pressure(True)
-
-    def resume_writing(self) -> None:
-        self._writable.set()
-        if self.on_pressure:
-            self.on_pressure(False)
-
-    # The parser's callbacks.
-
-    def on_message_begin(self) -> None:
-        if self.complete:
-            raise ValueError("a second reply to one request")
-
-    def on_headers_complete(self) -> None:
-        """The head is taken whole from what came, as a call for each header would cost more than all the rest."""
-        assert self._parser
-        status = self._parser.get_status_code()
-        text, end, rest = self._raw.lstrip(b"\r\n").partition(b"\r\n\r\n")
-        if not end:
-            raise ValueError("a head that ends in a bare line end")
-        head = ReplyHead(text)
-        if status < 100 or (head.coding and head.coding != b"chunked"):
-            raise ValueError("a status or a transfer coding that cannot be passed on")
-        if status < 200 and status != 101:
-            self._raw = rest
-            return
-        self.status, self.head, self._raw = status, head, b""
-        if self._head_only or (status in (204, 304) and (head.length or head.coding)):
-            # A faulty upstream might still send the body that it announced, so this one is not reusable.
-            self.complete = self._head_only = True
-
-    def on_message_complete(self) -> None:
-        if self.status > 101 and not self.complete:
-            assert self._parser
-            self.complete = True
-            self.reusable = self._parser.should_keep_alive() and not self._repairing
-
-    # What an exchange uses.
+    def write_head(self, data: bytes) -> None:
+        self._reply_is_due = True
+        self.write(data)
 
     def write(self, data: bytes) -> None:
         if not self.closed and not self.transport.is_closing():
             self.transport.write(data)
 
-    async def drain(self, timeout: float) -> None:
-        if not self._writable.is_set():
-            try:
-                await asyncio.wait_for(self._writable.wait(), timeout)
-            except TimeoutError:
-                self.fail(
-                    UpstreamError(f"the upstream read nothing for {timeout:g} s", Reason.UPSTREAM_TIMEOUT)
-                )
+    async def drain(self) -> None:
+        if self._writable is not None:
+            done, _ = await asyncio.wait([self._writable], timeout=self._timeout)
+            if not done:
+                detail = f"the upstream read nothing for {self._timeout:g} s"
+                self.fail(UpstreamError(detail, Reason.UPSTREAM_TIMEOUT))
 
-    def changed(self) -> asyncio.Future[None]:
-        """Resolves when there is a head, more of the body, or an error."""
-        self._waiter = waiter = self._loop.create_future()
-        return waiter
+    def request_was_sent(self) -> None:
+        if not self.status:
+            self.wait_at_most(self._timeout)
+
+    # Receiving the reply's body.
 
     def take(self) -> bytes:
-        data, self._buffered = b"".join(self._chunks), 0
-        self._chunks.clear()
-        if self._paused and not self.closed:
-            self._paused = False
+        """What has come of the body since the last call."""
+        data, self._unread = b"".join(self.body), 0
+        self.body.clear()
+        if self._reading_is_paused and not self.closed:
+            self._reading_is_paused = False
             self.transport.resume_reading()
         return data
 
     async def read(self, timeout: float) -> bytes:
-        """More of the body, or nothing at its end."""
-        while not self._chunks and not self.complete:
+        """More of the body, or nothing at its end. Raises the connection's error."""
+        while True:
+            data = self.take()
+            if data or self.complete:
+                self._deadline.clear()
+                return data
             if self.error:
                 raise self.error
-            self.expire_in(timeout)
-            await self.changed()
-        self._deadline = _NEVER
-        return self.take()
+            self.wait_at_most(timeout)
+            self._reader = self._loop.create_future()
+            await self._reader
 
-    def expire_in(self, seconds: float) -> None:
-        """One timer serves many exchanges: it is moved only when it would fire too late."""
-        self._patience = seconds
-        self._deadline = self._loop.time() + seconds
-        if self._deadline < self._timer_at:
-            self._arm()
+    def wait_at_most(self, seconds: float) -> None:
+        self._silence_allowed = seconds
+        self._deadline.set(seconds)
 
-    def _arm(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer_at = self._deadline
-        self._timer = (
-            None
-            if self.closed or self._deadline == _NEVER
-            else self._loop.call_at(self._deadline, self._expire)
-        )
+    def stop_waiting(self) -> None:
+        """The upstream's silence does not count while the client is the slow one."""
+        self._deadline.clear()
 
-    def _expire(self) -> None:
-        if self._loop.time() + 0.002 < self._deadline:
-            self._arm()
-        else:
-            self.fail(
-                UpstreamError(f"the upstream sent nothing for {self._patience:g} s", Reason.UPSTREAM_TIMEOUT)
-            )
+    # Ending.
 
     def fail(self, error: Refusal) -> None:
         if not self.complete and not self.error:
@@ -243,21 +114,72 @@ class Connection(asyncio.Protocol):
         self.close()
 
     def close(self, flush: bool = False) -> None:
-        self.reusable = False
+        self.ended_cleanly = False
         if not self.closed:
             self.closed = True
-            if self._timer:
-                self._timer.cancel()
+            self._deadline.close()
             if flush:
                 self.transport.close()
                 if self.transport.get_write_buffer_size():
-                    self._loop.call_later(5, self.transport.abort)
+                    self._loop.call_later(_FLUSH_TIMEOUT, self.transport.abort)
             else:
                 self.transport.abort()
             self._on_close(self)
-        self._writable.set()
-        self._wake()
+        self._wake_writer()
+        self._wake_reader()
 
-    def _wake(self) -> None:
-        if self._waiter is not None and not self._waiter.done():
-            self._waiter.set_result(None)
+    def _time_out(self) -> None:
+        detail = f"the upstream sent nothing for {self._silence_allowed:g} s"
+        self.fail(UpstreamError(detail, Reason.UPSTREAM_TIMEOUT))
+
+    def _wake_reader(self) -> None:
+        if self._reader is not None and not self._reader.done():
+            self._reader.set_result(None)
+
+    def _wake_writer(self) -> None:
+        if self._writable is not None:
+            self._writable.set_result(None)
+            self._writable = None
+
+    # The transport calls these.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        if not self._reply_is_due or self.closed:
+            self.fail(UpstreamError("the upstream spoke before it was asked"))
+            return
+        try:
+            self.feed(data)
+        except InvalidReply as error:
+            self.fail(UpstreamError(str(error)))
+            return
+        if self.complete:
+            self._reply_is_due = False
+        elif self.status:
+            self._unread += len(data)
+            if self._unread > _HIGH_WATER and not self._reading_is_paused:
+                self._reading_is_paused = True
+                self.transport.pause_reading()
+        if self.status:
+            self._wake_reader()
+
+    def eof_received(self) -> None:
+        if not self.error:
+            self.feed_eof()
+        self.fail(UpstreamError("the upstream closed the connection before its reply was whole"))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.fail(UpstreamError("the connection to the upstream broke before its reply was whole"))
+        self.release_parser()
+
+    def pause_writing(self) -> None:
+        self._writable = self._loop.create_future()
+        if self.on_backpressure:
+            self.on_backpressure(True)
+
+    def resume_writing(self) -> None:
+        self._wake_writer()
+        if self.on_backpressure:
+            self.on_backpressure(False)

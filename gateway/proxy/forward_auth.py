@@ -3,7 +3,7 @@
 import logging
 from functools import lru_cache
 
-from aiohttp import HttpVersion11, web
+from aiohttp import web
 
 from gateway.identity import Reason, Refusal
 from gateway.policy.hosts import Sites
@@ -14,9 +14,9 @@ from gateway.proxy.original import PATH, Original
 from gateway.proxy.signer import NAMES
 from gateway.settings.model import Settings
 from gateway.web import replies
-from gateway.web.client import HEAD_END, written
+from gateway.web.client import sent_response
 from gateway.web.pages import Pages
-from gateway.web.request import RequestContext, split_target
+from gateway.web.request import RequestContext, response_head, split_target
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,6 @@ class ForwardAuth:
         self, settings: Settings, access: Access, routes: Routes, sites: Sites, pages: Pages
     ) -> None:
         self._settings = settings.forward_auth
-        self._client_timeout = settings.limits.client_timeout
         self._access = access
         self._routes = routes
         self._sites = sites
@@ -48,8 +47,8 @@ class ForwardAuth:
         self._starts = tuple(f"{name}:".encode() for name in names)
         self._has_warned = False
 
-    async def answer(self, request: RequestContext, draining: bool) -> web.StreamResponse:
-        sent, head, is_envoys = request.sent, request.head, request.path != PATH
+    async def answer(self, request: RequestContext) -> web.StreamResponse:
+        head, is_envoys = request.head, request.path != PATH
         # nginx can pass on only a 401 or 403. The others can hand a redirect to the browser.
         options = request.raw_query.split("&")
         redirects = is_envoys or "redirect=true" in options
@@ -61,7 +60,7 @@ class ForwardAuth:
         gets_credentials = (
             self._settings.clean_credentials
             and request.from_trusted_proxy
-            and (not is_envoys or "Sec-Asked-By" in sent.headers)
+            and (not is_envoys or "Sec-Asked-By" in request.headers)
         )
         try:
             self._stand_in(request, original.read(request, self._settings))
@@ -86,15 +85,12 @@ class ForwardAuth:
             )
         if len(lines) > _USUAL_ROOM and not self._has_warned:
             self._warn_of_size(request, len(lines))
-        keep_alive = not (sent.should_close or draining) and request.content.is_eof()
-        answer = (
-            b"HTTP/1.1 200 OK\r\n%bX-Request-Id: %b\r\nCache-Control: no-store\r\nContent-Length: 0\r\n%b"
-        )
-        if request.client.write(
-            answer % (lines, request.id.encode(), HEAD_END[keep_alive][sent.version == HttpVersion11])
-        ):
-            await request.client.drain(self._client_timeout)
-        return written(200, keep_alive)
+        lines += b"X-Request-Id: %b\r\nCache-Control: no-store\r\nContent-Length: 0\r\n" % request.id.encode()
+        keep_alive = request.can_keep_alive()
+        request.client.write(response_head(request, b"200 OK", lines, keep_alive))
+        if request.client.is_behind:
+            await request.client.drain()
+        return sent_response(200, keep_alive)
 
     def _stand_in(self, request: RequestContext, asked: Original) -> None:
         """From here on, `request` is the one that the proxy asks about."""

@@ -7,7 +7,7 @@ from aiohttp import web
 from gateway.policy.routes import Demand, Routes
 from gateway.proxy.access import Access, demand_for, preflight_demand
 from gateway.proxy.forward import Upstream
-from gateway.proxy.outgoing import Outgoing
+from gateway.proxy.outgoing import OutgoingRequest
 from gateway.settings.routing import DEFAULT
 from gateway.text import storable
 from gateway.web import replies
@@ -36,9 +36,9 @@ class Proxy:
             if self._to_default and demand.upstream == DEFAULT:
                 return await self._to_default(request, demand)
             identity = await self._access.authorise(request, demand)
-        request.forwarding = True
+        request.destination = demand.upstream
         return await self._upstreams[demand.upstream].forward(
-            Outgoing.of(request, identity, route=demand.route)
+            OutgoingRequest(request, identity, demand.route)
         )
 
 

@@ -7,7 +7,7 @@ from gateway.policy.hosts import Site
 from gateway.policy.redirects import origin
 from gateway.settings.routing import Upstream
 
-_HEADERS = re.compile(rb"(?i)(\r\n(?:content-)?location:)([^\r]*)")
+_HEADERS = re.compile(rb"(?im)^((?:content-)?location:)([^\r]*)")
 
 
 def public_prefix(site: Site, stripped: str) -> str:

@@ -5,15 +5,15 @@ Each write that finds an upstream asleep pays for waking it, and pushes the inte
 
 import asyncio
 
-from gateway.proxy.connection import Connection
+from gateway.proxy.connection import UpstreamConnection
 
 
 class Outbox:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._waiting: list[tuple[Connection, bytes]] = []
+        self._waiting: list[tuple[UpstreamConnection, bytes]] = []
 
-    def send(self, connection: Connection, data: bytes) -> None:
+    def send(self, connection: UpstreamConnection, data: bytes) -> None:
         """The loop runs callbacks in order, so this is written before any task that starts or wakes from now on."""
         if not self._waiting:
             self._loop.call_soon(self._flush)
@@ -22,4 +22,4 @@ class Outbox:
     def _flush(self) -> None:
         waiting, self._waiting = self._waiting, []
         for connection, data in waiting:
-            connection.write(data)
+            connection.write_head(data)

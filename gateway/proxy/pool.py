@@ -3,12 +3,14 @@
 import asyncio
 import math
 import ssl
+from collections.abc import Hashable
 from urllib.parse import urlsplit
 
 from gateway.handlers.outbound import MAX_CONNECTION_AGE
 from gateway.identity import Reason
+from gateway.net.tls import TlsLayer
 from gateway.policy.address import parse_address
-from gateway.proxy.connection import Connection, UpstreamError
+from gateway.proxy.connection import UpstreamConnection, UpstreamError
 from gateway.settings.model import Limits
 from gateway.settings.routing import Upstream
 
@@ -25,30 +27,50 @@ class Pool:
         self._tls = tls if url.scheme == "https" else None
         self._host, self._port = url.hostname or "", url.port or (443 if self._tls else 80)
         self._connect_timeout = upstream.connect_timeout
+        self._timeout = upstream.timeout
         self._max_idle = max_idle
         self._max_age = math.inf if parse_address(self._host) else MAX_CONNECTION_AGE
         self._max_head = limits.headers_size
         self._loop = asyncio.get_running_loop()
-        self._idle: dict[Connection, None] = {}
+        #: The one that was used last is at the end.
+        self._idle: dict[UpstreamConnection, None] = {}
         self._closed = False
 
-    def take_idle(self, repeatable: bool) -> Connection | None:
+    def take(self, sender: Hashable) -> UpstreamConnection | None:
+        """An idle connection, if one fits. `sender` is None for a request that can be repeated: see `reuse`."""
         if not self._idle:
             return None
-        connection, _ = self._idle.popitem()
         now = self._loop.time()
-        if now < connection.retires_at and (repeatable or now < connection.idle_since + _SURELY_OPEN):
-            return connection
-        connection.close()
+        if sender is None:
+            connection, _ = self._idle.popitem()
+        elif (found := self._safe_for(sender, now)) is not None:
+            del self._idle[connection := found]
+        else:
+            return None
+        if now >= connection.retires_at:
+            connection.close()
+            return None
+        return connection
+
+    def _safe_for(self, sender: Hashable, now: float) -> UpstreamConnection | None:
+        for connection in reversed(self._idle):
+            if now >= connection.idle_since + _SURELY_OPEN:
+                break
+            if connection.last_body_from is None or connection.last_body_from == sender:
+                return connection
         return None
 
-    async def connect(self) -> Connection:
+    async def connect(self) -> UpstreamConnection:
         where = f"{self._host}:{self._port}"
+        connection = UpstreamConnection(self._max_head, self._timeout, self._forget)
         try:
             async with asyncio.timeout(self._connect_timeout):
-                _, connection = await self._loop.create_connection(
-                    lambda: Connection(self._max_head, self._forget), self._host, self._port, ssl=self._tls
-                )
+                if self._tls:
+                    layer = TlsLayer(connection, self._tls, server_hostname=self._host)
+                    await self._loop.create_connection(lambda: layer, self._host, self._port)
+                    await layer.handshake()
+                else:
+                    await self._loop.create_connection(lambda: connection, self._host, self._port)
         except TimeoutError:
             raise UpstreamError(
                 f"no connection to {where} within {self._connect_timeout:g} s", Reason.UPSTREAM_TIMEOUT
@@ -60,16 +82,19 @@ class Pool:
         connection.retires_at = self._loop.time() + self._max_age
         return connection
 
-    def _forget(self, connection: Connection) -> None:
+    def _forget(self, connection: UpstreamConnection) -> None:
         self._idle.pop(connection, None)
 
-    def release(self, connection: Connection) -> None:
-        if connection.reusable and not self._closed and len(self._idle) < self._max_idle:
-            connection.idle_since = self._loop.time()
-            connection.expire_in(_IDLE_TIMEOUT)
-            self._idle[connection] = None
-        else:
+    def put_back(self, connection: UpstreamConnection, last_body_from: Hashable) -> None:
+        if self._closed:
             connection.close()
+            return
+        if len(self._idle) >= self._max_idle:
+            next(iter(self._idle)).close()
+        connection.last_body_from = last_body_from
+        connection.idle_since = self._loop.time()
+        connection.wait_at_most(_IDLE_TIMEOUT)
+        self._idle[connection] = None
 
     def close(self) -> None:
         """Exchanges under way finish, and their connections then close."""

@@ -28,7 +28,7 @@ _KINDS = _Kinds()
 
 
 class ReplyHead:
-    __slots__ = ("coding", "length", "length_line", "lines", "upgrade")
+    __slots__ = ("coding", "headers", "length", "length_line", "status", "upgrade")
 
     def __init__(self, head: bytes) -> None:
         """`head` is one that the parser has accepted, without the line ends that close it.
@@ -40,7 +40,9 @@ class ReplyHead:
             raise ValueError("a bare line end, or a loose status line")
         self.length: int | None = None
         self.coding = self.upgrade = self.length_line = options = b""
-        kept = [lines.pop(0)[9:]]
+        #: The status line from its code on.
+        self.status = lines.pop(0)[9:]
+        kept = []
         for line in lines:
             name, colon, value = line.partition(b":")
             if not (kind := _KINDS[name if colon else b""]):
@@ -55,8 +57,7 @@ class ReplyHead:
             elif kind == "upgrade":
                 self.upgrade = value.strip().lower()
         kept.append(b"")
-        #: The status line from its code on, and the headers, each with its line end.
-        self.lines = b"\r\n".join(kept)
+        #: The lines that pass, each with its line end.
+        self.headers = b"\r\n".join(kept)
         if options:
-            status, end, fields = self.lines.partition(b"\r\n")
-            self.lines = status + end + without(fields, {option.strip() for option in options.split(b",")})
+            self.headers = without(self.headers, {option.strip() for option in options.split(b",")})

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from gateway.handlers.outbound import Client
 from gateway.identity import Reason, Refusal
-from gateway.proxy.connection import Connection, UpstreamError
+from gateway.proxy.connection import UpstreamConnection, UpstreamError
 from gateway.proxy.pool import Pool
 from gateway.settings.model import Settings
 from gateway.settings.routing import Upstream
@@ -77,7 +77,7 @@ class Servers:
         detail = f"no server of the upstream {self._name} passes its health check: {self.all[0].unhealthy}"
         raise Refusal(Reason.UPSTREAM_UNAVAILABLE, detail, status=503, retry_after=2)
 
-    async def connect(self, first: Server) -> tuple[Server, Connection]:
+    async def connect(self, first: Server) -> tuple[Server, UpstreamConnection]:
         """To `first`, or else to any other. Nothing has been sent yet, so this is safe for every method."""
         server, tried = first, []
         while True:

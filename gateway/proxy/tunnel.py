@@ -1,11 +1,11 @@
 """WebSockets. After the handshake the bytes pass untouched, with every extension, ping and close code."""
 
 import asyncio
+import math
 import struct
 from contextlib import suppress
-from typing import Any, cast
 
-from gateway.proxy.connection import Connection, UpstreamError
+from gateway.proxy.connection import UpstreamConnection, UpstreamError
 from gateway.web.request import RequestContext
 
 GOING_AWAY, POLICY_VIOLATION, BAD_GATEWAY = 1001, 1008, 1014
@@ -43,48 +43,29 @@ class Boundaries:
         return has_data
 
 
-class _ToUpstream:
-    """Takes the place of aiohttp's frame parser."""
+async def run(request: RequestContext, connection: UpstreamConnection) -> None:
+    """Until either side closes, or the request is aborted."""
+    client, from_client, from_upstream = request.client, Boundaries(), Boundaries()
 
-    def __init__(self, context: RequestContext, connection: Connection) -> None:
-        self._context = context
-        self._connection = connection
-        self._frames = Boundaries()
+    def to_upstream(data: bytes) -> None:
+        if from_client.feed(data):
+            request.has_new_messages = True
+        connection.write(data)
 
-    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
-        self._context.typed |= self._frames.feed(data)
-        self._connection.write(data)
-        return False, b""
-
-    def feed_eof(self) -> None:
-        self._connection.close(flush=True)
-
-
-async def run(context: RequestContext, connection: Connection, client_timeout: float) -> None:
-    """Until either side closes, or the task is cancelled with a close code and a reason as its message."""
-    client = context.client
-    transport, frames = client.transport, Boundaries()
-    assert transport
-
-    def hold_back(full: bool) -> None:
-        if not transport.is_closing():
-            transport.pause_reading() if full else transport.resume_reading()
-
-    connection.on_pressure = hold_back
-    client.keep_alive(False)
-    client.set_parser(cast(Any, _ToUpstream(context, connection)))
+    connection.on_backpressure = client.set_backpressure
+    client.switch_protocols(to_upstream)
     code, reason = BAD_GATEWAY, "the upstream is gone"
     try:
         with suppress(UpstreamError):
-            while data := await connection.read(float("inf")):
-                frames.feed(data)
-                if client.write(data):
-                    await client.drain(client_timeout)
-    except asyncio.CancelledError as cancelled:
-        code, reason = cancelled.args[0] if cancelled.args else (GOING_AWAY, "")
+            while data := await connection.read(math.inf):
+                from_upstream.feed(data)
+                client.write(data)
+                await client.drain()
+    except asyncio.CancelledError:
+        code, reason = request.aborted_with or (GOING_AWAY, "")
         raise
     finally:
-        if frames.can_close:
+        if from_upstream.can_close:
             with suppress(ConnectionError):
                 client.write(struct.pack("!BBH", 0x88, 2 + len(reason), code) + reason.encode())
         connection.close(flush=True)

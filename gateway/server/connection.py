@@ -1,35 +1,56 @@
-"""A client's connection: aiohttp's, with limits on a head, errors that leak nothing, and a shorter way for a request.
+"""A client's connection. It wraps aiohttp's protocol, and lets it see one request at a time.
 
-aiohttp would make a task, a request and a writer for each. Here the connection's own task serves them in turn, and
-those objects are made only for a reply that aiohttp has to write.
+    HEAD ─▶ HANDOVER ─▶ REQUEST ─▶ (BODY ─▶ REQUEST) ─▶ HEAD again, TUNNEL or CLOSING
+
+What the client sends ahead of its turn stays here as bytes, and reading pauses. So aiohttp queues nothing, each
+limit meets a pipelined request as it meets any other, and the memory of a connection is bounded.
 """
 
 import asyncio
-import json
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from enum import Enum, auto
-from typing import Any
+from typing import cast
 
-from aiohttp import StreamReader, web
-from aiohttp.http import RawRequestMessage, StreamWriter
-from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
-from aiohttp.web_protocol import ERROR
+from aiohttp import web
 
+from gateway.net.deadline import Deadline
 from gateway.policy.address import normal_address
-from gateway.server.dispatch import Dispatcher
-from gateway.web.client import Client, Written
+from gateway.server.aiohttp_protocol import AiohttpProtocol, AiohttpTransport, error_body
+from gateway.server.dispatch import CLIENT_GONE, Dispatcher
+from gateway.server.framing import ChunkedFraming, HeadFraming, LengthFraming, MalformedBody
+from gateway.server.lingering import UPLOAD_LINGER, LingeringClose
+from gateway.web.client import Client, SentResponse, sent_response
 from gateway.web.request import RequestContext
 
 log = logging.getLogger(__name__)
 
+#: Reading pauses when this much waits for its turn. Up to here it goes on, to notice a client that leaves.
+_MAX_HELD = 2**16
+#: A probe such as netcat closes its side right behind its request. What can be answered at once still is.
+_LAST_CHANCE = 0.01
 
-def _error(message: str) -> bytes:
-    return json.dumps({"error": message, "reason": "bad_request"}).encode()
+
+class Phase(Enum):
+    #: Waiting for a request, or reading its head.
+    HEAD = auto()
+    #: aiohttp has a whole head, and has yet to call `serve` with it.
+    HANDOVER = auto()
+    #: A request is being served, and nothing more is read for it.
+    REQUEST = auto()
+    #: A request is being served, and its body is coming.
+    BODY = auto()
+    TUNNEL = auto()
+    CLOSING = auto()
+
+
+# In Python 3.11 a member of an Enum is slow to look up.
+HEAD, HANDOVER, REQUEST, BODY, TUNNEL, CLOSING = Phase
 
 
 class Use(Enum):
+    """What closing a connection would cost."""
+
     IDLE = auto()
     #: Busy, for as long as somebody who has not signed in likes.
     ANONYMOUS = auto()
@@ -39,22 +60,36 @@ class Use(Enum):
 class ClientConnection(Client):
     def __init__(self, server: web.Server, dispatcher: Dispatcher) -> None:
         self._limits = limits = dispatcher.services.config.settings.limits
-        super().__init__(
-            server,
-            loop=asyncio.get_running_loop(),
-            access_log=None,  # type: ignore[arg-type]
-            auto_decompress=False,
-            keepalive_timeout=limits.keepalive_timeout,
-            max_line_size=limits.header_size,
-            max_field_size=limits.header_size,
-            max_headers=limits.header_count,
-        )
+        super().__init__(limits.client_timeout)
+        self._loop = asyncio.get_running_loop()
+        self._server = server
         self._dispatcher = dispatcher
-        self._head_timer: asyncio.TimerHandle | None = None
-        self._head_size = 0
+        self._aiohttp: AiohttpProtocol | None = None
+        self._phase = HEAD
+        #: What the client has sent ahead of its turn.
+        self._held = b""
+        self._head = HeadFraming()
+        self._max_head_size = limits.headers_size + limits.header_size  # With room for the request line.
+        self._body: LengthFraming | ChunkedFraming | None = None
+        #: Whether all of the current request has been read, so that the next byte begins another.
+        self._is_between_requests = True
+        self._tunnel: Callable[[bytes], None] | None = None
+        self._has_backpressure = self._reading_is_paused = False
+        self._lingering: LingeringClose | None = None
         self._request: RequestContext | None = None
         self._was_signed_in = False
         self.on_close: Callable[[], None] | None = None
+
+    # What the listener asks.
+
+    @property
+    def is_open(self) -> bool:
+        """False during a TLS handshake, and after the end."""
+        return self._aiohttp is not None
+
+    @property
+    def is_serving(self) -> bool:
+        return self._request is not None
 
     @property
     def is_signed_in(self) -> bool:
@@ -63,153 +98,227 @@ class ClientConnection(Client):
 
     @property
     def use(self) -> Use:
-        if (request := self._request) is None:
-            is_busy = (
-                self._messages
-                or self._force_close
-                or (self.transport and self.transport.get_write_buffer_size())
-            )
-            return Use.IDLE if not is_busy else Use.WORKING if self._was_signed_in else Use.ANONYMOUS
-        is_open_ended = (
-            request.forwarding and not request.has_upstreams_token
-        ) or not request.content.is_eof()
-        return Use.ANONYMOUS if (is_open_ended or self._paused) and not request.caller else Use.WORKING
+        request = self._request
+        if request is None:
+            is_sending = self.is_open and self.transport.get_write_buffer_size() > 0
+            if self._phase is not HANDOVER and not is_sending:
+                return Use.IDLE
+            return Use.WORKING if self._was_signed_in else Use.ANONYMOUS
+        waits_for_upstream = request.destination and not request.has_upstreams_token
+        if request.caller is None and (waits_for_upstream or self._phase is BODY or self.is_behind):
+            return Use.ANONYMOUS
+        return Use.WORKING
+
+    # The transport calls these.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        self.peer = (normal_address(self.peername[0]) if self.peername else None) or "unknown"
+        self.transport = cast(asyncio.Transport, transport)
+        if peer := transport.get_extra_info("peername"):
+            self.peer = normal_address(peer[0]) or "unknown"
         self.tls_chain = getattr(transport.get_extra_info("ssl_object"), "chain", ())
-        self._await_head()
-
-    def connection_lost(self, exc: BaseException | None) -> None:
-        self._got_head()
-        if self.on_close:
-            self.on_close()
-        if self._request and not self._request.content.is_eof():
-            self._request.content.set_exception(ConnectionResetError("the client is gone"))
-        super().connection_lost(exc)
+        self._head_deadline = Deadline(self._head_is_late)
+        self._head_deadline.set(self._limits.header_timeout)
+        self._aiohttp = AiohttpProtocol(self._server, self, self._limits)
+        self._aiohttp.connection_made(AiohttpTransport(self))
 
     def data_received(self, data: bytes) -> None:
-        count = self._request_count
-        idle = self._waiter is not None and not self._messages
-        web.RequestHandler.data_received(self, data)
-        if self._request_count != count:
-            if self._head_timer:
-                self._got_head()
-            if (current := self._request) is not None and not current.content.is_eof():
-                # Only a parse error can follow an unfinished body, and aiohttp would leave its reader waiting.
-                current.content.set_exception(web.RequestPayloadError("the body is malformed"))
-        elif data and (idle or self._head_timer):
-            self._await_head()
-            self._head_size += len(data)
-            if self._head_size > self._limits.headers_size + self._limits.header_size:
-                self._turn_away(431, "The headers are too large (limits.headers_size).")
+        if self._held:
+            data, self._held = self._held + data, b""
+        if self._phase is HEAD:
+            data = self._read_head(data)
+        elif self._phase is BODY:
+            data = self._read_body(data)
+        elif self._phase is TUNNEL:
+            assert self._tunnel
+            self._tunnel(data)
+            data = b""
+        if data and self._phase is not CLOSING:
+            self._held = data
+        if self._held or self._reading_is_paused:
+            self._update_reading()
 
-    async def start(self) -> None:
-        loop, messages, dispatcher, task = (
-            self._loop,
-            self._messages,
-            self._dispatcher,
-            asyncio.current_task(),
-        )
+    def eof_received(self) -> bool:
+        """A client that closes its sending side has left. Nothing tells that from one that still wants its reply."""
+        if self._phase is HANDOVER:
+            self._loop.call_later(_LAST_CHANCE, self._client_has_left)
+        else:
+            self._client_has_left()
+        return True
+
+    def _client_has_left(self) -> None:
+        if self._phase in (REQUEST, BODY):
+            self.cut()
+        else:
+            self._phase = CLOSING
+            self.transport.close()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._phase, self._held, self._tunnel = CLOSING, b"", None
+        self._head_deadline.close()
+        if self._lingering:
+            self._lingering.cancel()
+        if self.on_close:
+            self.on_close()
+        aiohttp, self._aiohttp = self._aiohttp, None
+        if aiohttp:
+            aiohttp.connection_lost(exc)  # It cancels `serve`.
+
+    # Reading a request.
+
+    def _read_head(self, data: bytes) -> bytes:
+        is_new = self._head.size == 0
+        head, rest = self._head.feed(data)
+        if self._head.size > self._max_head_size:
+            self._refuse(431, "The headers are too large (limits.headers_size).")
+        elif head:
+            if is_new:
+                self._head_deadline.set(self._limits.header_timeout)
+                self._is_between_requests = False
+            if self._head.is_complete:
+                self._phase = HANDOVER
+            assert self._aiohttp
+            self._aiohttp.data_received(head)
+        return rest
+
+    def receive_body(self, length: int | None, chunked: bool) -> None:
+        if chunked:
+            self._body = ChunkedFraming(self._limits.headers_size)
+        elif length:
+            self._body = LengthFraming(length)
+        else:
+            self._is_between_requests = True
+            return
+        if self._phase is REQUEST:
+            self._phase = BODY
+            self._read_held()
+
+    def _read_body(self, data: bytes) -> bytes:
+        assert self._body and self._aiohttp and self._request
         try:
-            while not self._force_close:
-                if not messages:
-                    self._waiter = loop.create_future()
-                    await self._waiter
-                    self._waiter = None
-                sent, content = messages.popleft()
-                if self._parser is not None:
-                    self._parser.message_consumed()
-                if self._buffer_paused and len(messages) <= self._msg_queue_resume_size:
-                    self._resume_reading_if_drained()
-                if not isinstance(sent, RawRequestMessage):
-                    await self._send(ERROR, content, self._refuse_malformed(sent.exc, sent.message))
-                    return
-                self._request = request = RequestContext(
-                    self, sent, content, dispatcher.services.reader, task
-                )
-                response = await dispatcher.handle(request)
-                if request.caller is not None:
-                    self._was_signed_in = True
-                self._request = None
-                if type(response) is not Written or self._upgraded:
-                    await self._send(sent, content, response)
-                if not content.is_eof():
-                    await self._discard(content)
-                self._keepalive = keep_alive = bool(response._keep_alive)
-                if sent.chunked:
-                    return  # aiohttp's C parser would add the last trailer to the next request's headers.
-                if not keep_alive or self._close:
-                    return
-                self._next_keepalive_close_time = loop.time() + self._keepalive_timeout
-                if self._keepalive_handle is None:
-                    self._keepalive_handle = loop.call_at(
-                        self._next_keepalive_close_time, self._process_keepalive
-                    )
-                del request, response, sent, content  # An idle connection holds no session or cookie.
-                if messages:
-                    await asyncio.sleep(0)  # So that one client's pipeline does not hold up the others.
-        except ConnectionError:
-            pass
-        except Exception:
-            log.exception("a connection failed")
+            body, rest = self._body.feed(data)
+        except MalformedBody:
+            self._phase = REQUEST
+            self._request.content.set_exception(web.RequestPayloadError("the body is malformed"))
+            return b""
+        if self._body.is_complete:
+            self._phase, self._body, self._is_between_requests = REQUEST, None, True
+        if body:
+            self._aiohttp.data_received(body)
+        return rest
+
+    def switch_protocols(self, receive: Callable[[bytes], None]) -> None:
+        if self._phase is REQUEST:
+            self._phase, self._tunnel = TUNNEL, receive
+            self._read_held()
+
+    def _read_held(self) -> None:
+        if self._held:
+            self.data_received(b"")
+
+    def set_backpressure(self, is_full: bool) -> None:
+        if is_full != self._has_backpressure:
+            self._has_backpressure = is_full
+            self._update_reading()
+
+    def _update_reading(self) -> None:
+        must_pause = (self._has_backpressure or len(self._held) >= _MAX_HELD) and self._phase is not CLOSING
+        if must_pause == self._reading_is_paused or self.transport.is_closing():
+            return
+        self._reading_is_paused = must_pause
+        if must_pause:
+            self.transport.pause_reading()
+        else:
+            self.transport.resume_reading()
+
+    # Serving it.
+
+    async def serve(self, raw: web.BaseRequest) -> web.StreamResponse:
+        """aiohttp's handler. When it returns, the whole reply has been handed to the transport."""
+        if self._phase is not HANDOVER:
+            # The connection is closing, or aiohttp has found a head that does not end where ours does.
+            self.close()
+            return sent_response(CLIENT_GONE, False)
+        self._phase = REQUEST
+        self._head_deadline.clear()
+        self._request = request = RequestContext(self, raw, self._dispatcher.services.reader)
+        keep_alive = False
+        try:
+            response = await self._dispatcher.handle(request)
+            if not isinstance(response, SentResponse):
+                await self._send(raw, request, response)
+            keep_alive = bool(response.keep_alive) and self._is_between_requests and not self.is_stopping
+            return response
+        except Exception as error:
+            if not isinstance(error, ConnectionError):
+                log.exception("a reply could not be sent", extra={"fields": {"request_id": request.id}})
+            self.cut()
+            return sent_response(CLIENT_GONE, False)
         finally:
-            self._request = self._waiter = None
-            self.force_close()
+            self._request = None
+            if request.caller is not None:
+                self._was_signed_in = True
+            if keep_alive and self._phase is REQUEST:
+                self._expect_next_request()
+            else:
+                self.close()
 
     async def _send(
-        self, sent: RawRequestMessage, content: StreamReader, response: web.StreamResponse
+        self, raw: web.BaseRequest, request: RequestContext, response: web.StreamResponse
     ) -> None:
-        task: Any = self._task_handler
-        request = web.BaseRequest(sent, content, self, StreamWriter(self, self._loop), task, self._loop)
-        if (await self.finish_response(request, response, None))[1]:
+        """aiohttp writes a reply of the gateway's own."""
+        if not (self._is_between_requests and request.can_keep_alive()):
+            response.force_close()
+        await response.prepare(raw)
+        await response.write_eof()
+        await self.drain()
+
+    def _expect_next_request(self) -> None:
+        self._phase = HEAD
+        self._head.restart()
+        if self._held:
+            # In a later turn of the loop, so that one client's pipeline does not hold up the others.
+            self._loop.call_soon(self._read_held)
+
+    # Ending.
+
+    def _head_is_late(self) -> None:
+        if self._head.size:
+            self._refuse(408, "The headers did not come in time (limits.header_timeout).")
+        else:
+            self.close()  # It may be a browser's spare connection, which would show a 408 as its next reply.
+
+    def _refuse(self, status: int, message: str) -> None:
+        body = error_body(message)
+        head = b"HTTP/1.1 %d Refused\r\nContent-Type: application/json\r\nContent-Length: %d\r\n"
+        if not self.transport.is_closing():
+            self.write(head % (status, len(body)) + b"Connection: close\r\n\r\n" + body)
+        self.close()
+
+    def write(self, data: bytes) -> None:
+        if self._phase is CLOSING or self.transport.is_closing():
             raise ConnectionResetError("the client is gone")
+        self.transport.write(data)
 
-    async def _discard(self, content: StreamReader) -> None:
-        """Closing with a body unread would reset the connection, and the client might not see its reply."""
-        await asyncio.sleep(0)  # An upload that was just cancelled may still be reading.
-        with suppress(TimeoutError, HttpProcessingError, web.RequestPayloadError):
-            async with asyncio.timeout(self._lingering_time):
-                while not content.is_eof():
-                    await content.readany()
-        if not content.is_eof():
-            self.close()
+    def close(self) -> None:
+        """In an orderly way, once the client has all that was written."""
+        if self._phase is CLOSING:
+            return
+        linger = 0 if self._is_between_requests or self.is_stopping else UPLOAD_LINGER
+        self._phase, self._held, self._body, self._tunnel = CLOSING, b"", None, None
+        self._head_deadline.close()
+        if not self.transport.is_closing():
+            self._update_reading()
+            self._lingering = LingeringClose(self.transport, self.client_timeout, linger)
 
-    def _await_head(self) -> None:
-        if self._head_timer is None:
-            late = "The headers did not come in time (limits.header_timeout)."
-            self._head_timer = self._loop.call_later(self._limits.header_timeout, self._turn_away, 408, late)
+    def close_soon(self) -> None:
+        """Like `close`, but without waiting for a client that is still sending."""
+        self.close()
+        if self._lingering:
+            self._lingering.hurry()
 
-    def _got_head(self) -> None:
-        if self._head_timer:
-            self._head_timer.cancel()
-        self._head_timer, self._head_size = None, 0
-
-    def _turn_away(self, status: int, message: str) -> None:
-        # A connection that never spoke is a browser's spare one, which would show this as its next reply.
-        if self.transport and self._head_size:
-            head = b"HTTP/1.1 %d Refused\r\nContent-Type: application/json\r\nContent-Length: %d\r\n"
-            head += b"Connection: close\r\n\r\n"
-            self.transport.write(head % (status, len(_error(message))) + _error(message))
-        self.force_close()
-
-    def _refuse_malformed(self, error: BaseException, message: str) -> web.Response:
-        """aiohttp's own reply would log and echo the offending line, which may hold a cookie or a token."""
-        status, text = 400, "The request is not valid HTTP, or it is not clear where it ends."
-        if isinstance(error, LineTooLong):
-            status, text = (
-                431,
-                f"The URL or a header is longer than {self._limits.header_size} bytes (limits.header_size).",
-            )
-        elif "Too many headers" in message:
-            status, text = (
-                431,
-                f"There are more than {self._limits.header_count} headers (limits.header_count).",
-            )
-        fields: dict[str, Any] = {"reason": "bad_request", "detail": text, "client_ip": self.peer}
-        log.warning("request refused", extra={"fields": fields})
-        response = web.Response(status=status, body=_error(text), content_type="application/json")
-        response.headers["Server"] = "apio-gateway"
-        response.force_close()
-        return response
+    def abort(self) -> None:
+        """At once. A reply that is not all with the kernel yet is cut."""
+        if self.is_serving or self.transport.get_write_buffer_size():
+            self.cut()
+        else:
+            self.transport.abort()

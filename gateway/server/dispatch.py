@@ -24,7 +24,8 @@ from gateway.web.router import PREFIXES
 
 log = logging.getLogger(__name__)
 
-_CLIENT_GONE = 499
+#: What the log shows for a request that was not answered, as in nginx.
+CLIENT_GONE = 499
 #: TRACE would echo the assertion to the client.
 _NOT_FORWARDED = ("CONNECT", "TRACE")
 #: How long a replaced configuration's connections to providers stay, for the logins that still use them.
@@ -44,40 +45,31 @@ class Dispatcher:
 
     def _use(self, config: Config) -> None:
         self.services = Services(config, self._store, self._metrics, self._tracer)
-        self._watch = StreamWatch(self.open_requests, self._store.cache, self.services.resumer, config.routes)
+        self._watch = StreamWatch(self.open_requests, self._store.cache, self.services)
 
     async def _handle(self, request: RequestContext) -> web.StreamResponse:
+        """Raises ConnectionError if the client is gone."""
         services = self.services
         self.open_requests.add(request)
-        status = _CLIENT_GONE
+        status = CLIENT_GONE
         try:
             try:
                 request.read_head()
-                response: web.StreamResponse | None = None
-                if request.path.startswith(PREFIXES):
-                    if f"{request.path}/".startswith("/_gateway/auth/"):
-                        response = await services.forward_auth.answer(request, services.draining)
-                    else:
-                        response = await services.router.answer(request)
+                response = await _own_answer(request, services) if request.path.startswith(PREFIXES) else None
                 if response is None:
-                    if request.sent.method in _NOT_FORWARDED:
-                        raise bad_request(f"{request.sent.method} is not forwarded.", 405)
+                    if request.method in _NOT_FORWARDED:
+                        raise bad_request(f"{request.method} is not forwarded.", 405)
                     response = await services.forward(request)
             except Refusal as refusal:
                 response = _refuse(request, refusal, services.pages)
             except ConnectionError:
-                raise asyncio.CancelledError from None
+                raise
             except Exception:
                 log.exception("a request failed", extra={"fields": {"request_id": request.id}})
-                response = _refuse(
-                    request, Refusal(Reason.INTERNAL_ERROR, "see the error above"), services.pages
-                )
+                failure = Refusal(Reason.INTERNAL_ERROR, "see the error above")
+                response = _refuse(request, failure, services.pages)
             if services.reader.allowed_origins and isinstance(response, web.Response):
                 cors.share(request, response)
-            if services.draining:
-                response.force_close()
-                if request.content.is_eof():
-                    request.client.close()  # A reply that began before the stop has promised to keep it.
             status = response.status
             return response
         finally:
@@ -87,7 +79,7 @@ class Dispatcher:
                 self._access_log.add(
                     request.now,
                     request.id,
-                    request.sent.method,
+                    request.received_method,
                     request.path,
                     status,
                     request.client_ip,
@@ -107,16 +99,15 @@ class Dispatcher:
         self._retired.discard(services)
         await services.close()
 
-    async def drain(self) -> None:
-        """Let requests finish, for the grace period at most. Endless streams are ended now."""
+    async def drain(self, deadline: float) -> None:
+        """Let requests finish, until `deadline` on the monotonic clock. Endless streams are ended now."""
         for services in (self.services, *self._retired):
             services.drain()
-        deadline = time.monotonic() + self.services.config.settings.shutdown_grace
         while self.open_requests:
             overdue = time.monotonic() > deadline
             for request in self.open_requests:
-                if request.task and (overdue or request.is_endless):
-                    request.task.cancel((tunnel.GOING_AWAY, "the gateway is stopping"))
+                if overdue or request.is_endless:
+                    request.abort(tunnel.GOING_AWAY, "the gateway is stopping")
             await asyncio.sleep(0.05)
 
     async def close(self) -> None:
@@ -124,6 +115,13 @@ class Dispatcher:
         self._access_log.flush()
         for services in [self.services, *self._retired]:
             await services.close()
+
+
+async def _own_answer(request: RequestContext, services: Services) -> web.StreamResponse | None:
+    """None when the request is the upstream's after all."""
+    if f"{request.path}/".startswith("/_gateway/auth/"):
+        return await services.forward_auth.answer(request)
+    return await services.router.answer(request)
 
 
 def _refuse(request: RequestContext, refusal: Refusal, pages: Pages) -> web.Response:
@@ -140,6 +138,6 @@ def _refuse(request: RequestContext, refusal: Refusal, pages: Pages) -> web.Resp
         response = replies.redirect(request, pages.login_url_for(request))
     else:
         response = pages.refuse(request, refusal)
-    if refusal.reason is Reason.BAD_REQUEST or not request.content.is_eof():
+    if refusal.reason is Reason.BAD_REQUEST:
         response.force_close()  # What follows on this connection may be the rest of this request.
     return response

@@ -6,12 +6,12 @@ The listener accepts by itself, since asyncio's server shows a TLS connection on
 import asyncio
 import logging
 import socket
-import ssl
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import islice
 
+from gateway.net.tls import TlsContext, TlsLayer
 from gateway.policy.address import membership, throttle_key
 from gateway.server.capacity import Capacity
 from gateway.server.connection import ClientConnection, Use
@@ -52,7 +52,7 @@ class Listener:
         self,
         sock: socket.socket,
         new_protocol: Callable[[], ClientConnection],
-        tls: ssl.SSLContext | None,
+        tls: TlsContext | None,
         count: Callable[[str], None],
     ) -> None:
         """`count` is told the limit for which a connection was closed."""
@@ -82,10 +82,25 @@ class Listener:
         if self._sock.fileno() >= 0:
             self._loop.add_reader(self._sock.fileno(), self._accept)
 
-    def close(self) -> None:
+    def stop_accepting(self) -> None:
+        """Each open connection ends with the request that it serves, or with its next."""
         self._sweeping.cancel()
         self._loop.remove_reader(self._sock.fileno())
         self._sock.close()
+        for entry in self._all:
+            entry.protocol.is_stopping = True
+
+    async def close_connections(self, deadline: float) -> None:
+        """Wait until each client has the end of its reply, or until `deadline` on the monotonic clock."""
+        while self._all and time.monotonic() < deadline:
+            for entry in list(self._all):
+                if not entry.protocol.is_open:
+                    self._close(entry)
+                elif not entry.protocol.is_serving:
+                    entry.protocol.close_soon()
+            await asyncio.sleep(0.02)
+        for entry in list(self._all):
+            self._close(entry)
 
     def _accept(self) -> None:
         for _ in range(_BATCH):
@@ -131,11 +146,14 @@ class Listener:
         spawn(self._open(entry))
 
     async def _open(self, entry: _Entry) -> None:
-        timeout = self._limits.header_timeout if self._tls else None
         try:
-            await self._loop.connect_accepted_socket(
-                lambda: entry.protocol, entry.sock, ssl=self._tls, ssl_handshake_timeout=timeout
-            )
+            if self._tls:
+                layer = TlsLayer(entry.protocol, self._tls)
+                await self._loop.connect_accepted_socket(lambda: layer, entry.sock)
+                async with asyncio.timeout(self._limits.header_timeout):
+                    await layer.handshake()
+            else:
+                await self._loop.connect_accepted_socket(lambda: entry.protocol, entry.sock)
         except OSError:
             self._remove(entry)
 
@@ -153,8 +171,8 @@ class Listener:
 
     def _close(self, entry: _Entry) -> None:
         self._remove(entry)
-        if transport := entry.protocol.transport:
-            transport.abort()
+        if entry.protocol.is_open:
+            entry.protocol.abort()
         else:  # It is in its handshake, which then fails.
             with suppress(OSError):
                 socket.socket.shutdown(entry.sock, socket.SHUT_RDWR)

@@ -9,7 +9,7 @@ import logging
 import ssl
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from cryptography import x509
 from OpenSSL import SSL, crypto
@@ -50,7 +50,7 @@ def _asking_context(files: Tls, authorities: Sequence[x509.Certificate]) -> SSL.
 
 
 class AskingConnection:
-    """As much of ssl.SSLObject as an event loop uses."""
+    """As much of ssl.SSLObject as `TlsLayer` uses."""
 
     _warned_at = float("-inf")
 
@@ -116,18 +116,8 @@ class AskingConnection:
         if not self._run(self._connection.shutdown):
             self._run(self._connection.shutdown)  # Ours is sent, and this waits for the client's.
 
-    def getpeercert(self) -> None:
-        """Nothing has been verified."""
 
-    def cipher(self) -> tuple[str | None, str | None, int | None]:
-        connection = self._connection
-        return connection.get_cipher_name(), connection.get_cipher_version(), connection.get_cipher_bits()
-
-    def compression(self) -> None:
-        return None
-
-
-class ListenerContext(ssl.SSLContext):
+class ListenerContext:
     """What the listener holds for good. Each new connection gets the TLS of the latest configuration."""
 
     def use(self, config: Config) -> None:
@@ -138,7 +128,9 @@ class ListenerContext(ssl.SSLContext):
             authorities = [authority for each in askers for authority in each.authorities()]
             self._asking = _asking_context(files, authorities) if authorities else None
 
-    def wrap_bio(self, incoming: ssl.MemoryBIO, outgoing: ssl.MemoryBIO, *args: Any, **options: Any) -> Any:
+    def wrap_bio(
+        self, incoming: ssl.MemoryBIO, outgoing: ssl.MemoryBIO, server_side: bool, server_hostname: str | None
+    ) -> ssl.SSLObject:
         if self._asking:
-            return AskingConnection(self._asking, incoming, outgoing)
-        return self._plain.wrap_bio(incoming, outgoing, *args, **options)
+            return cast(ssl.SSLObject, AskingConnection(self._asking, incoming, outgoing))
+        return self._plain.wrap_bio(incoming, outgoing, server_side, server_hostname)

@@ -6,13 +6,11 @@ import logging
 import os
 import signal
 import socket
-import ssl
 import sys
-from contextlib import suppress
+import time
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
 
 from aiohttp import web
 
@@ -21,6 +19,7 @@ from gateway.configuration import Config
 from gateway.diagnostics.lint import lint
 from gateway.handlers.base import Handler
 from gateway.identity import Refusal
+from gateway.server.aiohttp_protocol import new_server
 from gateway.server.capacity import raise_descriptor_limit
 from gateway.server.connection import ClientConnection
 from gateway.server.dispatch import Dispatcher
@@ -36,6 +35,8 @@ from gateway.tasks import every, spawn
 log = logging.getLogger(__name__)
 
 _BACKLOG = 2048
+#: At a stop, clients get this long for what is in the buffers, even if the grace period is over.
+_LEAST_TIME_TO_DELIVER = 2
 _NEED_RESTART: tuple[str, ...] = (
     "listen",
     "workers",
@@ -122,15 +123,13 @@ class Server:
         self._tracer = tracing.Tracer(traces.endpoint) if traces else None
         tracing.use(self._tracer)
         self.dispatcher = Dispatcher(self._config, self.store, self._counts, self._tracer)
-        self._web = web.Server(
-            cast(Any, None), handler_cancellation=True
-        )  # It only keeps the list of connections.
-        self._tls = ListenerContext(ssl.PROTOCOL_TLS_SERVER) if self._config.listener_tls else None
+        aiohttp_server = new_server()
+        self._tls = ListenerContext() if self._config.listener_tls else None
         if self._tls:
             self._tls.use(self._config)
         self._listener = Listener(
             self._sockets.main,
-            lambda: ClientConnection(self._web, self.dispatcher),
+            lambda: ClientConnection(aiohttp_server, self.dispatcher),
             self._tls,
             partial(self._counts.count, "connections_dropped"),
         )
@@ -187,20 +186,16 @@ class Server:
             log.info("the configuration was reloaded")
 
     async def stop(self) -> None:
-        self._listener.close()
+        deadline = time.monotonic() + self._config.settings.shutdown_grace
+        self._listener.stop_accepting()
         if self._metrics:
             self._metrics.close()
         self._probing.cancel()
         await asyncio.sleep(0.05)  # For requests that are on their way in.
-        await self.dispatcher.drain()
-        transports = [connection.transport for connection in self._web.connections if connection.transport]
-        for server in (self._web, self._scrapes):
-            server.pre_shutdown()
-            await server.shutdown(1)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(2):  # The end of a reply may still be in a buffer.
-                while any(not transport.is_closing() or _unsent(transport) for transport in transports):
-                    await asyncio.sleep(0.02)
+        await self.dispatcher.drain(deadline)
+        await self._listener.close_connections(max(deadline, time.monotonic() + _LEAST_TIME_TO_DELIVER))
+        self._scrapes.pre_shutdown()
+        await self._scrapes.shutdown(1)
         await self.dispatcher.close()
         self._counts.share()
         await self.store.stop()
@@ -241,13 +236,6 @@ class Server:
         await stopping.wait()
         log.info("stopping")
         await self.stop()
-
-
-def _unsent(transport: asyncio.Transport) -> int:
-    try:
-        return transport.get_write_buffer_size()
-    except (AttributeError, RuntimeError):  # A TLS transport forgets its buffer once it is closed.
-        return 0
 
 
 def _tune_process() -> None:

@@ -158,9 +158,11 @@ class Services:
             )
             core_proxy = CoreProxy(link, access, upstream, handover, handlers, flows)
             table |= handover.routes()
+        #: With what APIO core serves to anyone, if that is the upstream.
+        self.routes = link.paths.routes if link else routes
         self.forward = Proxy(
             access,
-            link.paths.routes if link else routes,
+            self.routes,
             self.upstreams,
             core_proxy.forward if core_proxy else None,
         ).forward
@@ -196,8 +198,6 @@ class Services:
 
     def drain(self) -> None:
         self.draining = True
-        for upstream in self.upstreams.values():
-            upstream.draining = True
 
     def health(self, path: str) -> tuple[dict[str, str], int]:
         """The answer at /_gateway/healthz or /_gateway/readyz, and its status."""

@@ -8,7 +8,7 @@ from aiohttp import web
 from gateway.policy.routes import Demand
 from gateway.proxy.access import Access
 from gateway.proxy.forward import Upstream
-from gateway.proxy.outgoing import Outgoing
+from gateway.proxy.outgoing import OutgoingRequest
 from gateway.tracing import Tracer
 from gateway.web.headers import without
 from gateway.web.request import RequestContext
@@ -49,7 +49,7 @@ class TracedUpstream(Upstream):
         super().__init__(*parts)
         self._tracer = tracer
 
-    async def forward(self, outgoing: Outgoing) -> web.StreamResponse:
+    async def forward(self, outgoing: OutgoingRequest) -> web.StreamResponse:
         with self._tracer.span("upstream", "CLIENT", {"apio.upstream": self.name}) as span:
             head = outgoing.context.head
             ours = "".join(f"{name}: {value}\r\n" for name, value in self._tracer.headers().items())

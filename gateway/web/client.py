@@ -1,29 +1,28 @@
-"""The client's side of a forwarded exchange."""
+"""The writing side of a client's connection. `server/connection.py` adds the reading side."""
 
 import asyncio
-import socket
-import struct
-from contextlib import suppress
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cache
 
 from aiohttp import web
 
+from gateway.net import sockets
 
-class Written(web.StreamResponse):
-    """A reply that is on the wire already, so that aiohttp adds no header and re-encodes none.
 
-    It never changes, so that requests can share one: see `written`.
+class SentResponse(web.StreamResponse):
+    """Stands for a reply that is on the wire already, so that aiohttp adds no header and re-encodes none.
+
+    It never changes, so that requests can share one: see `sent_response`.
     """
 
-    status = 0
-
     def __init__(self, status: int, keep_alive: bool) -> None:
-        # Not the base class's set-up, whose headers and state this never uses.
-        self.status = self._status = status
-        self._keep_alive = keep_alive
+        super().__init__(status=status)
+        self._keeps_connection = keep_alive
 
-    def force_close(self) -> None:
-        return None
+    @property
+    def keep_alive(self) -> bool:
+        return self._keeps_connection
 
     async def prepare(self, request: web.BaseRequest) -> None:
         return None
@@ -32,38 +31,59 @@ class Written(web.StreamResponse):
         return None
 
 
-written = cache(Written)
-
-#: By whether the connection is kept, and then by whether the client speaks HTTP/1.1.
-HEAD_END = ((b"Connection: close\r\n\r\n",) * 2, (b"Connection: keep-alive\r\n\r\n", b"\r\n"))
+sent_response = cache(SentResponse)
 
 
-class Client(web.RequestHandler):
+class Client(asyncio.Protocol, ABC):
     """A client's connection, as far as a request uses it."""
 
-    peer = "unknown"
-    tls_chain: tuple[bytes, ...] = ()
+    transport: asyncio.Transport
 
-    def write(self, data: bytes) -> bool:
-        """Whether the client is behind with its reading, so that `drain` must come before more."""
-        transport = self.transport
-        if transport is None or transport.is_closing():
-            raise ConnectionResetError("the client is gone")
-        transport.write(data)
-        return self._paused
+    def __init__(self, client_timeout: float) -> None:
+        self.client_timeout = client_timeout
+        self.peer = "unknown"
+        self.tls_chain: tuple[bytes, ...] = ()
+        #: Whether the gateway is stopping, so that the current request is this connection's last.
+        self.is_stopping = False
+        #: Whether the client is behind with its reading, so that `drain` must come before more is written.
+        self.is_behind = False
+        self._caught_up: asyncio.Future[None] | None = None
 
-    async def drain(self, timeout: float) -> None:
+    @abstractmethod
+    def receive_body(self, length: int | None, chunked: bool) -> None:
+        """Say how the current request's body is framed. Until then none of it is read."""
+
+    @abstractmethod
+    def switch_protocols(self, receive: Callable[[bytes], None]) -> None:
+        """From now on, all that the client sends goes to `receive`."""
+
+    @abstractmethod
+    def set_backpressure(self, is_full: bool) -> None:
+        """Stop reading from the client while whatever takes its data is full."""
+
+    @abstractmethod
+    def write(self, data: bytes) -> None:
+        """Raises ConnectionResetError if the client is gone."""
+
+    async def drain(self) -> None:
+        if not self.is_behind:
+            return
+        self._caught_up = asyncio.get_running_loop().create_future()
         try:
-            await asyncio.wait_for(self._drain_helper(), timeout)
+            async with asyncio.timeout(self.client_timeout):
+                await self._caught_up
         except TimeoutError:
             self.cut()
             raise ConnectionResetError("the client stopped reading") from None
 
     def cut(self) -> None:
         """End with a reset. An orderly close could pass for the end of a body that has no length."""
-        if transport := self.transport:
-            with suppress(OSError, AttributeError):
-                transport.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-                )
-            transport.abort()
+        sockets.reset(self.transport)
+
+    def pause_writing(self) -> None:
+        self.is_behind = True
+
+    def resume_writing(self) -> None:
+        self.is_behind = False
+        if self._caught_up and not self._caught_up.done():
+            self._caught_up.set_result(None)

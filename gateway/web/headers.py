@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Final
 
 from gateway.identity import bad_request
-from gateway.settings.model import COOKIE_STEM
+from gateway.settings.model import COOKIE_STEM, Limits
 from gateway.store.keys import OWN_PREFIX
 from gateway.web.reserved_headers import REPLACING_THE_PATH, fold, is_reserved
 
@@ -62,7 +62,7 @@ class Head:
         "authorization",
         "chunked",
         "cookies",
-        "expects",
+        "expects_continue",
         "has_short_cookies",
         "host",
         "length",
@@ -88,7 +88,7 @@ class Head:
         #: Headers that would make a backend serve another path. They are not in `lines`.
         self.other_paths: tuple[tuple[bytes, bytes], ...] = ()
         self.length: int | None = None
-        self.chunked = self.websocket = self.expects = False
+        self.chunked = self.websocket = self.expects_continue = False
 
 
 def without(lines: bytes, names: Container[bytes]) -> bytes:
@@ -103,7 +103,7 @@ _Layout = tuple[bytes, tuple[tuple[int, str], ...], int]
 
 
 class HeadReader:
-    def __init__(self, also_dropped: Iterable[str], max_size: int, cookie_name: str = COOKIE_STEM) -> None:
+    def __init__(self, also_dropped: Iterable[str], limits: Limits, cookie_name: str = COOKIE_STEM) -> None:
         self._cookie_name = cookie_name.encode()
         # Any under the usual name, which may be a second gateway's. Another name may begin an application's too.
         self._own_cookie = re.compile(
@@ -111,11 +111,13 @@ class HeadReader:
             % (_STEM, re.escape(self._cookie_name))
         )
         self._dropped = HOP_BY_HOP | _READ_HERE | {fold(name.encode()) for name in also_dropped}
-        self._max_size = max_size
+        self._max_size, self._max_count = limits.headers_size, limits.header_count
         self._layouts: dict[bytes, _Layout] = {}
         self._sorted_cookies = lru_cache(maxsize=RECENT_COOKIES)(self._sort_cookies)
 
     def _layout(self, names: tuple[bytes, ...]) -> _Layout:
+        if len(names) > self._max_count:
+            raise bad_request(f"There are more than {self._max_count} headers (limits.header_count).", 431)
         template, read = b"", []
         for position, name in enumerate(names):
             kind, folded = name.lower(), fold(name)
@@ -165,7 +167,7 @@ class HeadReader:
             elif kind == "x-request-id":
                 head.request_id = value if head.request_id is None else b""
             elif kind == "expect":
-                head.expects = value.strip().lower() == b"100-continue"
+                head.expects_continue = value.strip().lower() == b"100-continue"
             else:
                 raise bad_request(f"The request's {kind.title()} header is repeated or ambiguous.")
         if size > self._max_size:

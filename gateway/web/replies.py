@@ -28,7 +28,7 @@ def json(request: RequestContext, document: Any, status: int = 200) -> web.Respo
 
 
 def redirect(request: RequestContext, url: str) -> web.Response:
-    status = 302 if request.sent.method in ("GET", "HEAD") else 303
+    status = 302 if request.received_method in ("GET", "HEAD") else 303
     return finish(request, web.Response(status=status, headers={"Location": url}))
 
 

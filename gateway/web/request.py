@@ -7,9 +7,8 @@ import time
 from random import getrandbits
 from urllib.parse import parse_qsl
 
-from aiohttp import HttpVersion11, StreamReader, web
-from aiohttp.http import HttpProcessingError, RawRequestMessage
-from multidict import CIMultiDictProxy, istr
+from aiohttp import HttpVersion11, web
+from multidict import istr
 
 from gateway.handlers.exchange import BodyLimit, Message
 from gateway.identity import Attempt, CachedSession, Json, Reason, Refusal, bad_request
@@ -61,7 +60,7 @@ class RequestReader:
         private = [name for provider in settings.providers for name in provider.private_headers()]
         self.heads = HeadReader(
             [settings.client_ip_header, *private, *settings.route_headers],
-            settings.limits.headers_size,
+            settings.limits,
             settings.session.cookie_name,
         )
         self._stray_headers = 0
@@ -86,14 +85,19 @@ class RequestContext:
     """What is known of one request. Nothing else in the gateway can be reached from it."""
 
     __slots__ = (
+        "_raw",
         "_reader",
+        "_task",
+        "aborted_with",
         "caller",
         "client",
         "client_ip",
         "content",
-        "forwarding",
+        "destination",
+        "has_new_messages",
         "has_upstreams_token",
         "head",
+        "headers",
         "id",
         "is_asked_about",
         "is_endless",
@@ -101,32 +105,30 @@ class RequestContext:
         "now",
         "path",
         "peer",
-        "sent",
+        "received_method",
         "site",
         "target",
-        "task",
         "token_in_query",
-        "typed",
+        "version",
     )
 
-    def __init__(
-        self,
-        client: Client,
-        sent: RawRequestMessage,
-        content: StreamReader,
-        reader: RequestReader,
-        task: asyncio.Task[None] | None,
-    ) -> None:
+    def __init__(self, client: Client, raw: web.BaseRequest, reader: RequestReader) -> None:
         self.client = client
-        #: The head as it came. What follows is what counts, which in forward-auth is about another request.
-        self.sent = sent
-        self.content = content
+        self._raw = raw
         self._reader = reader
+        self._task = asyncio.current_task()
+        # These four are as they came. The rest is what counts, which in forward-auth is about another request.
+        self.headers = raw.headers
+        self.content = raw.content
+        self.version = raw.version
+        self.received_method = raw.method
         self.id = getrandbits(64).to_bytes(8).hex()  # Only a label, so it need not be secret.
         self.now = time.time()
-        self.task = task
+        #: The close code and the reason that `abort` was given.
+        self.aborted_with: tuple[int, str] | None = None
         self.caller: CachedSession | None = None
-        self.forwarding = False
+        #: The name of the upstream, once the routes have let it go there.
+        self.destination: str | None = None
         #: Whether it goes on with a token that only the upstream can judge.
         self.has_upstreams_token = False
         #: Whether the reply is a WebSocket or a stream that only one side's leaving ends.
@@ -137,46 +139,71 @@ class RequestContext:
         #: Whether it stands for the request that a front proxy asks about.
         self.is_asked_about = False
         #: Empty if a front proxy did not say.
-        self.method = sent.method
+        self.method = self.received_method
         #: A host that no route names counts as the public URL's.
         self.site = reader.sites.main
         #: Whether the client has sent data over its WebSocket since this was last looked at.
-        self.typed = False
+        self.has_new_messages = False
         self.peer = client.peer
         self.client_ip: str | None = client.peer
 
     def read_head(self) -> None:
-        sent, reader = self.sent, self._reader
-        target = sent.path
+        """Raises a Refusal for a head that is too large or ambiguous. The body is read only after this."""
+        reader, target = self._reader, self._raw.raw_path
         self.target, self.path = split_target(target)
-        self.head = head = reader.heads.read(sent.raw_headers)
+        self.head = head = reader.heads.read(self._raw.raw_headers)
         if target[0] != "/" and (absolute := _ABSOLUTE.match(target)):
-            if reader.uri_header in sent.headers:
-                # Given a target such as a:http://host/path, Caddy asks at that and not at /_gateway/auth. It
-                # would take any 200 for a yes.
-                raise bad_request("A front proxy must ask at /_gateway/auth.")
+            # Given a target such as a:http://host/path, Caddy asks at the URL in it, and would take any 200 for
+            # a yes. Traefik forwards to that URL, past its block of /_gateway/auth.
+            if reader.uri_header in self.headers or f"{self.path}/".startswith("/_gateway/auth/"):
+                raise bad_request(
+                    "A front proxy must ask at the path /_gateway/auth, and not at a whole URL."
+                )
             head.host = absolute[1].encode("utf-8", "replace")  # RFC 9112, section 3.2.2.
-        if reader.sites.are_named and head.host:
-            if (site := reader.sites.of_header(head.host)) is None:
-                raise bad_request("The request's Host header is not a host name.")
-            self.site = site
-        if head.chunked and sent.version != HttpVersion11:
+        if reader.sites.are_named:
+            self._find_site()
+        if head.chunked and self.version != HttpVersion11:
             raise bad_request("It is not clear where the request's body ends.")
         if head.request_id and self.from_trusted_proxy and _REQUEST_ID.fullmatch(head.request_id):
             self.id = head.request_id.decode()
-        if reader.client_ip_header in sent.headers:
+        if reader.client_ip_header in self.headers:
             self.client_ip = self.address_by(reader.client_ip_header)
             if not self.from_trusted_proxy:
                 reader.note_stray_header(self.peer)
+        self.client.receive_body(head.length, head.chunked)
+
+    def _find_site(self) -> None:
+        sites = self._reader.sites
+        site = sites.of_header(self.head.host) if sites.are_named and self.head.host else sites.main
+        if site is None:
+            raise bad_request("The request's Host header is not a host name.")
+        self.site = site
+
+    def reread(self, reader: RequestReader) -> None:
+        """After a reload, which may name this request's host or allow other origins. Raises a Refusal."""
+        self._reader = reader
+        self._find_site()
+
+    def can_keep_alive(self) -> bool:
+        """Whether the client's connection may carry another request after a reply that begins now."""
+        return self._raw.keep_alive and self.content.is_eof() and not self.client.is_stopping
+
+    def send_continue(self) -> None:
+        """Tell a client that waits with its body to send it."""
+        if self.head.expects_continue and self.version == HttpVersion11 and not self.content.is_eof():
+            self.head.expects_continue = False
+            self.client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    def abort(self, close_code: int, reason: str) -> None:
+        """End it from outside. A WebSocket's client is told the code and the reason."""
+        self.aborted_with = close_code, reason
+        if self._task:
+            self._task.cancel()
 
     def address_by(self, header: str) -> str | None:
         return client_address(
             self.peer, header, self.headers.getall(header, ()), self._reader.is_trusted_proxy
         )
-
-    @property
-    def headers(self) -> CIMultiDictProxy[str]:
-        return self.sent.headers
 
     @property
     def from_trusted_proxy(self) -> bool:
@@ -256,8 +283,7 @@ class RequestContext:
         too_large = bad_request(f"The body is over {getattr(limits, setting)} bytes (limits.{setting}).", 413)
         if (self.head.length or 0) > limit:
             raise too_large
-        if self.head.expects and not self.content.is_eof():
-            self.client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self.send_continue()
         data = bytearray()
         try:
             async with asyncio.timeout(limits.client_timeout):
@@ -269,7 +295,7 @@ class RequestContext:
             raise bad_request(
                 "The request's body did not come in time (limits.client_timeout).", 408
             ) from None
-        except (HttpProcessingError, web.RequestPayloadError):
+        except web.RequestPayloadError:
             raise bad_request("The request's body is cut short or malformed.") from None
         return bytes(data)
 
@@ -287,3 +313,12 @@ class RequestContext:
 
     async def message(self, limit: BodyLimit | None = None) -> Message:
         return Message(self.raw_query, self.query, await self.form(limit), self.headers, self.client_ip)
+
+
+def response_head(request: RequestContext, status: bytes, headers: bytes, keep_alive: bool) -> bytes:
+    """For a reply that is written straight to the client. `status` is the code and its phrase."""
+    if not keep_alive:
+        headers += b"Connection: close\r\n"
+    elif request.version != HttpVersion11:
+        headers += b"Connection: keep-alive\r\n"
+    return b"HTTP/1.1 %b\r\n%b\r\n" % (status, headers)

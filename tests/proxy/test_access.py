@@ -10,6 +10,7 @@ from joserfc import jwt
 from joserfc.jwk import KeySet
 
 from gateway.proxy.signer import header_value
+from gateway.settings.model import Limits
 from gateway.store.vault import Vault
 from gateway.verify import HEADER, InvalidAssertion, Verifier
 from gateway.web.headers import HeadReader
@@ -188,7 +189,7 @@ def test_a_header_value_decodes_to_what_it_was(text):
 def test_fuzz_the_gateways_cookie_is_found_among_any_others_and_never_passed_on(pieces, data):
     cut = data.draw(st.integers(0, len(pieces)))
     header = b"".join(pieces[:cut]) + b"; apio_gateway=SESSION;" + b"".join(pieces[cut:])
-    head = HeadReader([], 10_000).read([(b"Cookie", header)])
+    head = HeadReader([], Limits()).read([(b"Cookie", header)])
     assert (b"apio_gateway", b"SESSION") in head.own_cookies and b"SESSION" not in head.lines + head.cookies
 
 

@@ -67,3 +67,11 @@ async def test_the_host_of_a_whole_url_is_not_the_clients_to_change(start):
     for real, claimed, status in (("admin.test", "wiki.test", 403), ("Wiki.test.:8443", "admin.test", 200)):
         headers = {"X-Original-URL": f"https://{real}/x", "X-Forwarded-Host": claimed}
         assert await agent.status(AUTH, headers=headers) == status
+
+
+async def test_forward_auth_does_not_answer_at_a_whole_url(start):
+    gateway = await start()
+    head = (
+        f"GET http://a{AUTH} HTTP/1.1\r\nHost: a\r\nCookie: {(await gateway.login()).cookie_header}\r\n\r\n"
+    )
+    assert (await gateway.raw(head.encode())).startswith(b"HTTP/1.1 400")

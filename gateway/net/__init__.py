@@ -1,0 +1,1 @@
+"""What both sides of the proxy need from a connection, below HTTP."""
