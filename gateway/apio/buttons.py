@@ -59,8 +59,8 @@ class Buttons:
         return not self._core or (self._own_auth.enabled and entry.get("name") != self._core.provider)
 
     async def _answer(self, request: RequestContext) -> web.Response:
-        if self._proxy and not (demand := self._proxy.demand(request)).public:
-            await self._proxy.authorise(request, demand)
+        if self._proxy and not (requirements := self._proxy.requirements(request)).public:
+            await self._proxy.authorise(request, requirements)
         fetched = await self._own_auth.fetch(request)
         try:
             document = parse_json(fetched.body, self._json_depth) if fetched.status == 200 else None

@@ -36,7 +36,9 @@ def warnings(settings: Settings, core: Core) -> Iterator[Finding]:
         )
     needed = {WHO_AM_I: "the UI's first call, so the UI opens only for those whom this rule admits"}
     if core.login_screen == "core":
-        closed = (path for path in _LOGIN_SCREEN if not CorePaths(settings, core).routes.demand(path).public)
+        closed = (
+            path for path in _LOGIN_SCREEN if not CorePaths(settings, core).routes.requirements(path).public
+        )
         needed |= dict.fromkeys(closed, "which the core's login screen loads before anyone is signed in")
     for index, route in enumerate(settings.routes):
         if route.upstream != DEFAULT or route.host:

@@ -13,8 +13,8 @@ from gateway.apio.paths import CALLBACK_PAGE, DATABASE_STATUS, PUBLIC_CONFIGURAT
 from gateway.handlers.registry import Handlers
 from gateway.identity import Reason, Refusal, Session, not_found
 from gateway.login.flows import LoginFlows
-from gateway.policy.routes import Demand
-from gateway.proxy.access import Access, demand_for
+from gateway.policy.routes import RouteRequirements
+from gateway.proxy.access import Access, requirements_for
 from gateway.proxy.forward import Upstream
 from gateway.proxy.outgoing import SAFE_METHODS, OutgoingRequest
 from gateway.proxy.relay import Declined
@@ -56,15 +56,15 @@ class CoreProxy:
         self._handlers = handlers
         self._flows = flows
 
-    def demand(self, request: RequestContext) -> Demand:
-        return demand_for(request, self._paths.routes)
+    def requirements(self, request: RequestContext) -> RouteRequirements:
+        return requirements_for(request, self._paths.routes)
 
-    async def authorise(self, request: RequestContext, demand: Demand) -> bytes:
+    async def authorise(self, request: RequestContext, requirements: RouteRequirements) -> bytes:
         query = request.target.partition("?")[2]
         if has_token := "auth_token" in (unquote_plus(query) if "%" in query else query):
-            request.token_in_query = request.method in READING and not demand.overridden
+            request.token_in_query = request.method in READING and not requirements.overridden
         try:
-            return await self._access.authorise(request, demand)
+            return await self._access.authorise(request, requirements)
         except Refusal as refusal:
             if (
                 request.path in (DATABASE_STATUS, PUBLIC_CONFIGURATION)
@@ -79,7 +79,7 @@ class CoreProxy:
                 # An anonymous caller's value may be a token of the core's own, or mean something to a public route.
                 request.target = without_auth_token(request.target, only_ours=request.caller is None)
 
-    async def forward(self, request: RequestContext, demand: Demand) -> web.StreamResponse:
+    async def forward(self, request: RequestContext, requirements: RouteRequirements) -> web.StreamResponse:
         kind = self._paths.kind(request.path)
         if kind is Kind.TOKEN_ROUTE:
             raise not_found("The gateway answers this route itself, and only under its plain spelling.")
@@ -89,7 +89,7 @@ class CoreProxy:
             if handler:
                 return await self._flows.complete(request, handler)
         opens_ui = kind is not Kind.DATA and "auth_token=" not in request.target and request.is_navigation
-        identity = await self.authorise(request, demand)
+        identity = await self.authorise(request, requirements)
         request.destination = DEFAULT
         held, credential = self._credentials, None
         if request.caller and held:
@@ -124,7 +124,7 @@ class CoreProxy:
             return await held.get(session, request.attempt(""))
         except Refusal:
             # At a page of the UI the person is told, and not shown a login screen that would lead here again.
-            if not self.demand(request).public or (kind is Kind.PAGE and request.wants_page):
+            if not self.requirements(request).public or (kind is Kind.PAGE and request.wants_page):
                 raise
             return None
 

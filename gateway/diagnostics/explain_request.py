@@ -20,7 +20,7 @@ from gateway.identity import (
 )
 from gateway.policy.hosts import host_name
 from gateway.policy.paths import AmbiguousPath, as_text
-from gateway.policy.routes import CompiledRoute, Demand
+from gateway.policy.routes import CompiledRoute, RouteRequirements
 from gateway.policy.scope import route_scope
 from gateway.proxy import route_headers
 from gateway.proxy.access import check_rules, is_upstreams_own
@@ -85,11 +85,13 @@ def _why(route: CompiledRoute) -> str:
     return ", and ".join(filter(None, parts))
 
 
-def _verdict(config: Config, asked: Question, demand: Demand, session: Session | None) -> tuple[Reason, str]:
-    if demand.public:
+def _verdict(
+    config: Config, asked: Question, requirements: RouteRequirements, session: Session | None
+) -> tuple[Reason, str]:
+    if requirements.public:
         return Reason.OK, "it is public"
     if session is None:
-        if is_upstreams_own(config.settings.upstream, asked.target.partition("?")[0], demand):
+        if is_upstreams_own(config.settings.upstream, asked.target.partition("?")[0], requirements):
             return Reason.OK, "it is under upstream.own_auth_paths"
         return Reason.INVALID_CREDENTIALS, "it needs a session. Name a user with --user"
     if session.user.disabled:
@@ -98,11 +100,16 @@ def _verdict(config: Config, asked: Question, demand: Demand, session: Session |
         return Reason.INVALID_CREDENTIALS, f"the user's provider {session.provider} is not enabled"
     try:
         check_rules(
-            CachedSession(session, 0), demand, asked.client_ip, asked.method, asked.host.encode(), asked.now
+            CachedSession(session, 0),
+            requirements,
+            asked.client_ip,
+            asked.method,
+            asked.host.encode(),
+            asked.now,
         )
     except Refusal as refusal:
         return refusal.reason, refusal.detail
-    return Reason.OK, "the user meets what the route asks" if demand.guard else "any session will do"
+    return Reason.OK, "the user meets what the route asks" if requirements.guard else "any session will do"
 
 
 def decide(config: Config, asked: Question, session: Session | None) -> Json:
@@ -132,20 +139,24 @@ def decide(config: Config, asked: Question, session: Session | None) -> Json:
     if asked.method in ("CONNECT", "TRACE"):
         return ending(Reason.BAD_REQUEST, f"{asked.method} is not forwarded")
     try:
-        demand = routes.demand(path, asked.method, site.name)
+        requirements = routes.requirements(path, asked.method, site.name)
     except AmbiguousPath as error:
         return ending(Reason.BAD_REQUEST, str(error))
-    own = demand.route
+    own = requirements.route
     for route in routes.all[: own.position + 1 if own else None]:
         miss = _miss(route, site.name, asked.method, as_text(path))
         where = config.document.problem(("routes", route.position), "").where
         facts = {"index": route.position, "route": route.label, "where": where}
         report["routes"].append(facts | {"matches": not miss, "why": miss or _why(route)})
-    if demand.lacks_slash:
+    if requirements.lacks_slash:
         return ending(Reason.OK, f"it is redirected to {path}/")
-    upstream = settings.all_upstreams[demand.upstream]
+    upstream = settings.all_upstreams[requirements.upstream]
     target = upstream.base_path + (own.rest_of(asked.target) if own and own.stripped else asked.target)
-    report |= {"route": report["routes"][-1] if own else None, "upstream": demand.upstream, "target": target}
+    report |= {
+        "route": report["routes"][-1] if own else None,
+        "upstream": requirements.upstream,
+        "target": target,
+    }
     report |= {"servers": list(upstream.url), "audience": upstream.assertion_audience}
 
     def scope(reading: str) -> Json:
@@ -153,11 +164,12 @@ def decide(config: Config, asked: Question, session: Session | None) -> Json:
 
     if session:
         report["rules"] = [
-            {"route": label, "path": way} | rule.explain(scope(way)) for rule, label, way in demand.rules
+            {"route": label, "path": way} | rule.explain(scope(way))
+            for rule, label, way in requirements.rules
         ]
     if own:
         values = route_headers.compute(own, scope(as_text(path)), upstream.identity_size)
         report["headers"] = {
             key: "(hidden)" if _SECRET.search(key) else value for key, value in values.items()
         }
-    return ending(*_verdict(config, asked, demand, session))
+    return ending(*_verdict(config, asked, requirements, session))

@@ -97,7 +97,7 @@ class Arrival(Protocol):
         """The certificates, as DER, that the client showed to our own listener. Its own comes first."""
 
 
-class Weight(Enum):
+class EvidenceStrength(Enum):
     #: It names the caller, whatever token or cookie comes along.
     BINDING = auto()
     #: It names the caller, unless a token or cookie does.
@@ -112,7 +112,7 @@ class Weight(Enum):
 class Evidence:
     """What a request itself shows of its caller. Equal evidence from one address is one session."""
 
-    weight: Weight
+    strength: EvidenceStrength
     #: Text, or tuples of text.
     key: object
     client_ip: str | None

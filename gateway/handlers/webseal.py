@@ -22,7 +22,7 @@ from gateway.handlers.exchange import (
     Beginning,
     Departure,
     Evidence,
-    Weight,
+    EvidenceStrength,
     with_query,
 )
 from gateway.identity import Identity, Json, Reason, Refusal, invalid_response
@@ -86,12 +86,12 @@ class WebsealHandler(Handler, BeginsInBrowser, RecognisesRequest, HasLints, HasP
                 raise self._untrusted(peer, junction)
 
             return (
-                Evidence(Weight.DOUBTFUL, junction, request.client_ip, refuse, rank=math.inf)
+                Evidence(EvidenceStrength.DOUBTFUL, junction, request.client_ip, refuse, rank=math.inf)
                 if names_somebody
                 else None
             )
         return Evidence(
-            Weight.BINDING if names_somebody else Weight.NOBODY,
+            EvidenceStrength.BINDING if names_somebody else EvidenceStrength.NOBODY,
             tuple(tuple(headers.getall(name, ())) for name in HEADERS),
             self._browser_address(headers, request.client_ip),
             lambda: self.read(headers),

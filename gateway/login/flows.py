@@ -6,7 +6,7 @@ from aiohttp import web
 
 from gateway.handlers.base import Handler
 from gateway.handlers.capabilities import BeginsInBrowser, Capability, EndsInBrowser, RecognisesRequest
-from gateway.handlers.exchange import BeginAgain, Beginning, Departure, Prompt, Weight
+from gateway.handlers.exchange import BeginAgain, Beginning, Departure, EvidenceStrength, Prompt
 from gateway.handlers.registry import Handlers
 from gateway.identity import Attempt, Reason, Refusal, bad_request
 from gateway.login.attempts import Attempts, next_for
@@ -151,14 +151,14 @@ class LoginFlows:
         self, request: RequestContext, handler: RecognisesRequest, as_json: bool
     ) -> web.Response:
         evidence = handler.recognise(request)
-        if evidence is None or evidence.weight is Weight.NOBODY:
+        if evidence is None or evidence.strength is EvidenceStrength.NOBODY:
             async with self._attempts.on_record(request, handler):
                 raise Refusal(Reason.INVALID_CREDENTIALS, handler.when_absent, public=True)
-        if evidence.weight is not Weight.DOUBTFUL:
+        if evidence.strength is not EvidenceStrength.DOUBTFUL:
             for rival in self._handlers.that(RecognisesRequest).values():
                 if (
                     (theirs := rival.recognise(request))
-                    and theirs.weight is not Weight.NOBODY
+                    and theirs.strength is not EvidenceStrength.NOBODY
                     and theirs.rank < evidence.rank
                 ):
                     async with self._attempts.on_record(request, handler):

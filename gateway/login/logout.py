@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from aiohttp import web
 
 from gateway.handlers.capabilities import LogsOut, RecognisesRequest
-from gateway.handlers.exchange import Weight
+from gateway.handlers.exchange import EvidenceStrength
 from gateway.handlers.registry import Handlers
 from gateway.identity import Reason, Refusal
 from gateway.sessions.authenticator import Authenticator, UpstreamsToken
@@ -103,7 +103,7 @@ class Logout:
     def staying_out(self, request: RequestContext) -> str | None:
         """The cookie that keeps the next request's evidence from signing this person straight back in."""
         shown = self._authenticator.evidence(request) if self._at_upstream else None
-        names_somebody = shown and shown[1].weight in (Weight.BINDING, Weight.FALLBACK)
+        names_somebody = shown and shown[1].strength in (EvidenceStrength.BINDING, EvidenceStrength.FALLBACK)
         return self._cookies.signed_out(shown[1].person) if shown and names_somebody else None
 
     async def _logins_of(self, request: RequestContext) -> list[Remains]:

@@ -5,7 +5,7 @@ from urllib.parse import quote, urlencode
 from aiohttp import web
 
 from gateway.handlers.capabilities import BeginsInBrowser, RecognisesRequest, TakesPassword
-from gateway.handlers.exchange import Weight
+from gateway.handlers.exchange import EvidenceStrength
 from gateway.handlers.registry import Handlers
 from gateway.identity import Refusal
 from gateway.login.hosts import OtherHosts
@@ -95,7 +95,9 @@ class LoginPage:
     async def _was_put_out(self, request: RequestContext) -> bool:
         """By a logout, a refusal or a revocation. Only a session that ran out leaves something behind."""
         shown = self._authenticator.evidence(request)
-        if self._cookies.stays_out(request.head) or (shown and shown[1].weight is not Weight.NOBODY):
+        if self._cookies.stays_out(request.head) or (
+            shown and shown[1].strength is not EvidenceStrength.NOBODY
+        ):
             return True
         for session_id in self._cookies.session_ids(request):
             if await self._database.read(ended_logins.find, session_id) is None:

@@ -56,7 +56,7 @@ def _destination(route: CompiledRoute | None) -> tuple[str, str]:
 
 
 @dataclass(slots=True)
-class Demand:
+class RouteRequirements:
     """Where a request goes, and what it needs: nothing, or a session for which each rule holds."""
 
     public: bool = False
@@ -69,18 +69,18 @@ class Demand:
     #: Whether the path is an application's prefix, but for the final slash.
     lacks_slash: bool = False
     #: What the same request needs under each method that a header asks the backend to take it for.
-    overridden: tuple[tuple[str, "Demand"], ...] = ()
+    overridden: tuple[tuple[str, "RouteRequirements"], ...] = ()
 
     @property
     def guard(self) -> str | None:
         """The label of a route that asks for more than a session."""
-        for demand in (self, *(other for _, other in self.overridden)):
-            if demand.rules or demand.providers:
-                return (demand.rules or demand.providers)[0][1]
+        for requirements in (self, *(other for _, other in self.overridden)):
+            if requirements.rules or requirements.providers:
+                return (requirements.rules or requirements.providers)[0][1]
         return None
 
 
-SESSION = Demand()
+SESSION = RouteRequirements()
 
 
 class Routes:
@@ -108,32 +108,32 @@ class Routes:
         self.read_clock = any(each.rule and each.rule.reads_clock for each in self.all)
         # Few, since paths that never repeat pass through it, and a miss costs less than cycling through memory.
         self._recent = lru_cache(maxsize=128)(self._by_stand_in)
-        self._remembered = lru_cache(maxsize=4096)(self._demand)
+        self._remembered = lru_cache(maxsize=4096)(self._work_out)
 
-    def demand(
+    def requirements(
         self, path: str, method: str = "GET", host: str | None = None, overrides: Collection[str] = ()
-    ) -> Demand:
+    ) -> RouteRequirements:
         """With no `host`, that of the public URL. Raises AmbiguousPath."""
         if not (self.all or self._is_open or self._with_base_path or overrides):
             return SESSION
-        work_out, host = self._recent if len(path) <= 256 else self._demand, host or self._main_host
-        demand = work_out(path, method, host)
+        work_out, host = self._recent if len(path) <= 256 else self._work_out, host or self._main_host
+        requirements = work_out(path, method, host)
         if not overrides:
-            return demand
+            return requirements
         others = tuple((each, work_out(path, each, host)) for each in overrides if each != method)
-        if any(_destination(other.route) != _destination(demand.route) for _, other in others):
+        if any(_destination(other.route) != _destination(requirements.route) for _, other in others):
             raise AmbiguousPath("The method-override header names a method that another upstream serves.")
-        public = demand.public and all(other.public for _, other in others)
-        return replace(demand, public=public, overridden=others)
+        public = requirements.public and all(other.public for _, other in others)
+        return replace(requirements, public=public, overridden=others)
 
-    def lead(self, site: Site, path: str) -> Demand:
+    def lead(self, site: Site, path: str) -> RouteRequirements:
         """What opening a page would need. For one that would be refused outright, what any needs."""
         try:
-            return self.demand(path, "GET", site.name)
+            return self.requirements(path, "GET", site.name)
         except AmbiguousPath:
             return SESSION
 
-    def _by_stand_in(self, path: str, method: str, host: str | None) -> Demand:
+    def _by_stand_in(self, path: str, method: str, host: str | None) -> RouteRequirements:
         """Paths that hold an id never repeat, but the routes cannot tell them apart."""
         if self._is_open or self._aliases or not PLAIN.fullmatch(path):
             return self._remembered(path, method, host)
@@ -141,9 +141,11 @@ class Routes:
         if not like.rules:
             return like
         rules = tuple([(rule, label, path) for rule, label, _ in like.rules])
-        return Demand(like.public, rules, like.providers, like.route, like.upstream, like.lacks_slash)
+        return RouteRequirements(
+            like.public, rules, like.providers, like.route, like.upstream, like.lacks_slash
+        )
 
-    def _demand(self, path: str, method: str, host: str | None) -> Demand:
+    def _work_out(self, path: str, method: str, host: str | None) -> RouteRequirements:
         ways, plain = readings(path), as_text(path) if "%" in path else path
         matches = self._matches(plain, method, host)
         own = matches[0]
@@ -167,7 +169,7 @@ class Routes:
                 public = public and route.public
                 if route.rule or route.provider:
                     guards.append((route, alias))
-        return Demand(
+        return RouteRequirements(
             public and not guards,
             tuple((each.rule, each.label, way) for each, way in guards if each.rule),
             tuple(dict.fromkeys((each.provider, each.label) for each, _ in guards if each.provider)),

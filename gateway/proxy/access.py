@@ -8,7 +8,7 @@ from gateway.admission.decision import verdict
 from gateway.identity import CachedSession, Json, Reason, Refusal, bad_request
 from gateway.policy.paths import AmbiguousPath, as_text, is_plain
 from gateway.policy.patterns import Pattern
-from gateway.policy.routes import SESSION, CompiledRoute, Demand, Routes
+from gateway.policy.routes import SESSION, CompiledRoute, RouteRequirements, Routes
 from gateway.policy.rules import Rule
 from gateway.policy.scope import REQUEST_FIELDS, route_scope
 from gateway.proxy import route_headers
@@ -26,36 +26,42 @@ _MAX_VERDICTS = 16
 _pattern = lru_cache(maxsize=256)(Pattern)
 
 
-def demand_for(request: RequestContext, routes: Routes, method: str | None = None) -> Demand:
+def requirements_for(request: RequestContext, routes: Routes, method: str | None = None) -> RouteRequirements:
     if not request.path:  # Forward-auth was not told.
         return SESSION
     try:
-        return routes.demand(
+        return routes.requirements(
             request.path, method or request.method, request.site.name, request.head.overrides
         )
     except AmbiguousPath as error:
         raise bad_request(str(error)) from None
 
 
-def preflight_demand(request: RequestContext, routes: Routes) -> Demand | None:
+def preflight_requirements(request: RequestContext, routes: Routes) -> RouteRequirements | None:
     """Where a CORS preflight goes, with no identity: to the upstream of the request that it asks about."""
     if (method := cors.preflight_for(request)) is None:
         return None
     take_bearer(request)
-    return demand_for(request, routes, method)
+    return requirements_for(request, routes, method)
 
 
-def is_upstreams_own(default: Upstream, path: str, demand: Demand) -> bool:
+def is_upstreams_own(default: Upstream, path: str, requirements: RouteRequirements) -> bool:
     """Whether this is one of the routes at which the upstream signs people in itself."""
     is_listed = default.own_auth and any(_pattern(each).matches(path) for each in default.own_auth_paths)
-    return is_listed and bool(path) and is_plain(path) and demand.upstream == DEFAULT and not demand.guard
+    return (
+        is_listed
+        and bool(path)
+        and is_plain(path)
+        and requirements.upstream == DEFAULT
+        and not requirements.guard
+    )
 
 
-def may_stay_anonymous(default: Upstream, request: RequestContext, demand: Demand) -> bool:
+def may_stay_anonymous(default: Upstream, request: RequestContext, requirements: RouteRequirements) -> bool:
     """Whether a request that went on with no session could still do so."""
-    if demand.public or is_upstreams_own(default, request.path, demand):
+    if requirements.public or is_upstreams_own(default, request.path, requirements):
         return True
-    upstream_judges_tokens = default.own_auth and demand.upstream == DEFAULT and not demand.guard
+    upstream_judges_tokens = default.own_auth and requirements.upstream == DEFAULT and not requirements.guard
     return request.has_upstreams_token and upstream_judges_tokens
 
 
@@ -74,36 +80,40 @@ class Access:
         self._get_access_token = {name for name, each in self._upstreams.items() if each.pass_access_token}
         self._default = settings.upstream
 
-    async def authorise(self, request: RequestContext, demand: Demand, with_token: bool = True) -> bytes:
+    async def authorise(
+        self, request: RequestContext, requirements: RouteRequirements, with_token: bool = True
+    ) -> bytes:
         """The identity headers and the route's own to send along, which may be none. Otherwise a Refusal."""
         if request.head.websocket:
             request.check_origin()
         try:
-            caller = await self._authenticator.identify(request, demand.upstream == DEFAULT)
+            caller = await self._authenticator.identify(request, requirements.upstream == DEFAULT)
         except UpstreamsToken:
-            if demand.guard:
-                detail = (
-                    f"the route {demand.guard} has a rule, and a token of the core's own names no user here"
-                )
+            if requirements.guard:
+                detail = f"the route {requirements.guard} has a rule, and a token of the core's own names no user here"
                 raise Refusal(Reason.ROUTE_RULE, detail) from None
-            caller, request.has_upstreams_token = None, not demand.public
+            caller, request.has_upstreams_token = None, not requirements.public
         except Refusal:
-            if not demand.public:
+            if not requirements.public:
                 raise
             caller = None
         else:
-            if not (caller or demand.public or is_upstreams_own(self._default, request.path, demand)):
+            if not (
+                caller or requirements.public or is_upstreams_own(self._default, request.path, requirements)
+            ):
                 raise no_session()
         lines = b""
         if caller:
             request.caller = caller
-            if demand.rules or demand.providers or demand.overridden:
-                check_rules(caller, demand, request.client_ip, request.method or None, request.head.host)
-            lines = self._signers[demand.upstream].headers(caller, request.now)
-            if with_token and demand.upstream in self._get_access_token:
+            if requirements.rules or requirements.providers or requirements.overridden:
+                check_rules(
+                    caller, requirements, request.client_ip, request.method or None, request.head.host
+                )
+            lines = self._signers[requirements.upstream].headers(caller, request.now)
+            if with_token and requirements.upstream in self._get_access_token:
                 lines += _token_line(await self._secrets_of(caller), request.now)
-        if demand.route and demand.route.headers:
-            lines += self._route_lines(request, demand.route)
+        if requirements.route and requirements.route.headers:
+            lines += self._route_lines(request, requirements.route)
         return lines
 
     def _route_lines(self, request: RequestContext, route: CompiledRoute) -> bytes:
@@ -140,13 +150,13 @@ def _inputs(rule: Rule) -> tuple[bool, ...]:
 
 def check_rules(
     caller: CachedSession,
-    demand: Demand,
+    requirements: RouteRequirements,
     client_ip: str | None,
     method: str | None,
     host: bytes | None,
     now: float | None = None,
 ) -> None:
-    for provider, label in demand.providers:
+    for provider, label in requirements.providers:
         if provider != caller.session.provider:
             refusal = Refusal(
                 Reason.ROUTE_RULE,
@@ -154,9 +164,9 @@ def check_rules(
             )
             refusal.wanted_provider = provider
             raise refusal
-    for other_method, other in demand.overridden:
+    for other_method, other in requirements.overridden:
         check_rules(caller, other, client_ip, other_method, host, now)
-    for rule, pattern, path in demand.rules:
+    for rule, pattern, path in requirements.rules:
         # That a rule held is kept with the session, under everything else that the rule reads. The time is
         # never the same twice, so a rule that reads it runs for each request.
         key = rule, *compress((client_ip, method, path, host), _inputs(rule))

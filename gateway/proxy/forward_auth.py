@@ -9,7 +9,7 @@ from gateway.identity import Reason, Refusal
 from gateway.policy.hosts import Sites
 from gateway.policy.routes import Routes
 from gateway.proxy import original
-from gateway.proxy.access import ACCESS_TOKEN, Access, demand_for, preflight_demand
+from gateway.proxy.access import ACCESS_TOKEN, Access, preflight_requirements, requirements_for
 from gateway.proxy.original import PATH, Original
 from gateway.proxy.signer import NAMES
 from gateway.settings.model import Settings
@@ -64,11 +64,11 @@ class ForwardAuth:
         )
         try:
             self._stand_in(request, original.read(request, self._settings))
-            if request.method == "OPTIONS" and preflight_demand(request, self._routes):
+            if request.method == "OPTIONS" and preflight_requirements(request, self._routes):
                 lines = b""
             else:
-                demand = demand_for(request, self._routes)
-                lines = await self._access.authorise(request, demand, gets_credentials)
+                requirements = requirements_for(request, self._routes)
+                lines = await self._access.authorise(request, requirements, gets_credentials)
         except Refusal as refusal:
             return self._refuse(request, refusal, redirects)
         if not is_verbatim:

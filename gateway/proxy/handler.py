@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
-from gateway.policy.routes import Demand, Routes
-from gateway.proxy.access import Access, demand_for, preflight_demand
+from gateway.policy.routes import RouteRequirements, Routes
+from gateway.proxy.access import Access, preflight_requirements, requirements_for
 from gateway.proxy.forward import Upstream
 from gateway.proxy.outgoing import OutgoingRequest
 from gateway.settings.routing import DEFAULT
@@ -13,7 +13,7 @@ from gateway.text import storable
 from gateway.web import replies
 from gateway.web.request import RequestContext
 
-Forwarder = Callable[[RequestContext, Demand], Awaitable[web.StreamResponse]]
+Forwarder = Callable[[RequestContext, RouteRequirements], Awaitable[web.StreamResponse]]
 
 
 class Proxy:
@@ -27,18 +27,18 @@ class Proxy:
         self._to_default = to_default
 
     async def forward(self, request: RequestContext) -> web.StreamResponse:
-        if request.method == "OPTIONS" and (demand := preflight_demand(request, self._routes)):
+        if request.method == "OPTIONS" and (requirements := preflight_requirements(request, self._routes)):
             identity = b""
         else:
-            demand = demand_for(request, self._routes)
-            if demand.lacks_slash:
+            requirements = requirements_for(request, self._routes)
+            if requirements.lacks_slash:
                 return _with_slash(request)
-            if self._to_default and demand.upstream == DEFAULT:
-                return await self._to_default(request, demand)
-            identity = await self._access.authorise(request, demand)
-        request.destination = demand.upstream
-        return await self._upstreams[demand.upstream].forward(
-            OutgoingRequest(request, identity, demand.route)
+            if self._to_default and requirements.upstream == DEFAULT:
+                return await self._to_default(request, requirements)
+            identity = await self._access.authorise(request, requirements)
+        request.destination = requirements.upstream
+        return await self._upstreams[requirements.upstream].forward(
+            OutgoingRequest(request, identity, requirements.route)
         )
 
 

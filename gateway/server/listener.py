@@ -63,7 +63,7 @@ class Listener:
         self._count = count
         self._all: Line = {}
         #: Those that had carried no signed-in request when they were last looked at, and the same by address.
-        self._strangers: Line = {}
+        self._anonymous: Line = {}
         self._by_address: dict[str, Line] = {}
         self._crowded: set[str] = set()
         self._warned_at: dict[str, float] = {}
@@ -139,7 +139,7 @@ class Listener:
 
     def _add(self, entry: _Entry) -> None:
         line = self._by_address.setdefault(entry.address, {})
-        self._all[entry] = self._strangers[entry] = line[entry] = None
+        self._all[entry] = self._anonymous[entry] = line[entry] = None
         if entry.address and len(line) > min(self._limits.connections_per_address, self._most // 4):
             self._crowded.add(entry.address)
         entry.protocol.on_close = lambda: self._remove(entry)
@@ -160,11 +160,11 @@ class Listener:
     def _remove(self, entry: _Entry) -> None:
         entry.protocol.on_close = None
         self._all.pop(entry, None)
-        self._no_stranger(entry)
+        self._stop_counting(entry)
 
-    def _no_stranger(self, entry: _Entry) -> None:
-        if entry in self._strangers:
-            del self._strangers[entry], (line := self._by_address[entry.address])[entry]
+    def _stop_counting(self, entry: _Entry) -> None:
+        if entry in self._anonymous:
+            del self._anonymous[entry], (line := self._by_address[entry.address])[entry]
             if not line:
                 del self._by_address[entry.address]
                 self._crowded.discard(entry.address)
@@ -177,19 +177,21 @@ class Listener:
             with suppress(OSError):
                 socket.socket.shutdown(entry.sock, socket.SHUT_RDWR)
 
-    def _unknown(self, entries: Iterable[_Entry]) -> list[_Entry]:
+    def _still_anonymous(self, entries: Iterable[_Entry]) -> list[_Entry]:
         """Without those that have carried a signed-in request by now, which are no longer counted."""
         found = list(entries)
         for entry in found:
             if entry.protocol.is_signed_in:
-                self._no_stranger(entry)
-        return [entry for entry in found if entry in self._strangers]
+                self._stop_counting(entry)
+        return [entry for entry in found if entry in self._anonymous]
 
     def _make_room(self) -> bool:
-        """From the address that holds most, then from any stranger, and last a signed-in one that is idle."""
+        """From the address that holds most, then any without a session, and last a signed-in one that is idle."""
         largest = max((self._by_address[each] for each in self._crowded), key=len, default={})
-        for line in (largest, self._strangers):
-            if self._close_one(line, self._unknown(islice(line, _LOOKED_AT)), (Use.IDLE, Use.ANONYMOUS)):
+        for line in (largest, self._anonymous):
+            if self._close_one(
+                line, self._still_anonymous(islice(line, _LOOKED_AT)), (Use.IDLE, Use.ANONYMOUS)
+            ):
                 return True
         return self._close_one(self._all, list(islice(self._all, _LOOKED_AT)), (Use.IDLE, Use.ANONYMOUS))
 
@@ -205,10 +207,10 @@ class Listener:
     async def _sweep(self) -> None:
         most, old = self._limits.connections_per_address, time.monotonic() - _GRACE
         for address in list(self._crowded):
-            strangers = self._unknown(self._by_address[address])
-            if len(strangers) <= min(most, self._most // 4):
+            anonymous = self._still_anonymous(self._by_address[address])
+            if len(anonymous) <= min(most, self._most // 4):
                 self._crowded.discard(address)
-            aged = [each for each in strangers if each.opened_at < old]
+            aged = [each for each in anonymous if each.opened_at < old]
             idle = [each for each in aged if each.protocol.use is Use.IDLE]
             busy = [each for each in reversed(aged) if each.protocol.use is Use.ANONYMOUS]
             for entry in (idle + busy)[: max(len(aged) - most, 0)]:

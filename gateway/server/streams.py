@@ -4,7 +4,7 @@ import time
 
 from gateway.identity import CachedSession, Refusal
 from gateway.proxy import tunnel
-from gateway.proxy.access import check_rules, demand_for, may_stay_anonymous
+from gateway.proxy.access import check_rules, may_stay_anonymous, requirements_for
 from gateway.server.services import Services
 from gateway.sessions.cache import SessionCache
 from gateway.sessions.resumer import no_session
@@ -62,10 +62,10 @@ class StreamWatch:
         if not (request.destination and request.caller):
             return False
         try:
-            demand = demand_for(request, self._routes)
+            requirements = requirements_for(request, self._routes)
         except Refusal:
             return True
-        return bool(demand.overridden) or any(rule.reads_clock for rule, _, _ in demand.rules)
+        return bool(requirements.overridden) or any(rule.reads_clock for rule, _, _ in requirements.rules)
 
     async def _review(self, request: RequestContext) -> None:
         try:
@@ -91,17 +91,19 @@ class StreamWatch:
         try:
             request.reread(self._reader)
             preflight_method = cors.preflight_for(request)
-            demand = demand_for(request, self._routes, preflight_method)
+            requirements = requirements_for(request, self._routes, preflight_method)
             if request.head.websocket:
                 request.check_origin()
             if request.caller:
-                check_rules(request.caller, demand, request.client_ip, request.method, request.head.host)
-            elif not (preflight_method or may_stay_anonymous(self._default_upstream, request, demand)):
+                check_rules(
+                    request.caller, requirements, request.client_ip, request.method, request.head.host
+                )
+            elif not (preflight_method or may_stay_anonymous(self._default_upstream, request, requirements)):
                 raise no_session()
         except Refusal:
             self._end(request, "the routes no longer allow it")
             return
-        if demand.upstream == request.destination:
+        if requirements.upstream == request.destination:
             return
         if request.is_endless:
             self._end(request, "the route leads to another upstream now")

@@ -5,7 +5,7 @@ from typing import Any
 
 from aiohttp import web
 
-from gateway.policy.routes import Demand
+from gateway.policy.routes import RouteRequirements
 from gateway.proxy.access import Access
 from gateway.proxy.forward import Upstream
 from gateway.proxy.outgoing import OutgoingRequest
@@ -38,10 +38,12 @@ class TracedAccess(Access):
         super().__init__(*parts)
         self._tracer = tracer
 
-    async def authorise(self, request: RequestContext, demand: Demand, with_token: bool = True) -> bytes:
-        facts = {"apio.route": demand.route.label} if demand.route else {}
+    async def authorise(
+        self, request: RequestContext, requirements: RouteRequirements, with_token: bool = True
+    ) -> bytes:
+        facts = {"apio.route": requirements.route.label} if requirements.route else {}
         with self._tracer.span("decision", "INTERNAL", facts | {"apio.reason": "ok"}):
-            return await super().authorise(request, demand, with_token)
+            return await super().authorise(request, requirements, with_token)
 
 
 class TracedUpstream(Upstream):

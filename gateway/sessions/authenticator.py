@@ -5,7 +5,7 @@ from contextlib import suppress
 from urllib.parse import parse_qsl
 
 from gateway.handlers.capabilities import RecognisesRequest, TakesBearerToken
-from gateway.handlers.exchange import Evidence, Weight
+from gateway.handlers.exchange import Evidence, EvidenceStrength
 from gateway.handlers.registry import Handlers
 from gateway.identity import CachedSession, Refusal
 from gateway.sessions.cache import SessionCache
@@ -78,10 +78,10 @@ class Authenticator:
         shown = self.evidence(request) if self._recognisers else None
         counts = (
             shown is not None
-            and shown[1].weight is not Weight.NOBODY
+            and shown[1].strength is not EvidenceStrength.NOBODY
             and not (head.own_cookies and self._cookies.has_signed_out(head, shown[1].person))
         )
-        if shown and counts and shown[1].weight is Weight.BINDING:
+        if shown and counts and shown[1].strength is EvidenceStrength.BINDING:
             return await self._derived.by_evidence(request, *shown)
         if token and (cached := await self._by_token(request, token, self._own_auth and for_default)):
             if shown and not counts and cached.session.kind == shown[0].session_kind:
@@ -136,7 +136,7 @@ class Authenticator:
 
 
 def _rank(evidence: Evidence) -> tuple[float, bool]:
-    return evidence.rank, evidence.weight is Weight.DOUBTFUL
+    return evidence.rank, evidence.strength is EvidenceStrength.DOUBTFUL
 
 
 def _without_parameter(target: str, pair: str) -> str:

@@ -9,7 +9,7 @@ from gateway.admission.rate import LoginRate
 from gateway.admission.service import Admission
 from gateway.bounded import Bounded
 from gateway.handlers.capabilities import RecognisesRequest, TakesBearerToken
-from gateway.handlers.exchange import Evidence, Weight
+from gateway.handlers.exchange import Evidence, EvidenceStrength
 from gateway.identity import CachedSession, Identity, Reason, Refusal, SessionKind
 from gateway.policy.rules import compile_rule
 from gateway.sessions.cache import SessionCache
@@ -85,7 +85,7 @@ class DerivedSessions:
         """The session changes whenever the evidence does."""
         if evidence.comes_unasked:
             request.check_not_cross_site()
-        is_doubtful = evidence.weight is Weight.DOUBTFUL
+        is_doubtful = evidence.strength is EvidenceStrength.DOUBTFUL
         if is_doubtful:
             session_id = self._vault.digest("untrusted", handler.name, evidence.key)
         else:

@@ -20,7 +20,7 @@ BELIEVED = """
     CF-Connecting-IP Fastly-Client-IP X-Request-Id X-Client-Cert Sec-Asked-By
     iv-user iv-user-l iv-groups iv-remote-address iv-remote-address-ipv6
     X-Forwarded-Uri X-Forwarded-Method X-Forwarded-Host X-Original-URL X-Original-Method
-""".split()  # noqa: SIM905
+""".split()
 #: What a backend may take for a user, a path, a host or an address.
 BELIEVED_BY_BACKENDS = """
     X-Auth-Request-User X-Auth-Request-Email X-Auth-Request-Groups X-Auth-Request-Groups-Overage
@@ -30,7 +30,7 @@ BELIEVED_BY_BACKENDS = """
     X-Original-Host X-Forwarded-Prefix X-Forwarded-Proto X-Forwarded-Port X-Forwarded-Scheme
     X-Forwarded-Protocol X-Forwarded-Ssl X-Forwarded-Server X-Forwarded-User X-Forwarded-Email
     X-Forwarded-Groups X-Forwarded-Preferred-Username X-Forwarded-Access-Token X-Forwarded-Client-Cert
-""".split()  # noqa: SIM905
+""".split()
 #: A page of the application, and each kind of path that the gateway answers itself.
 PATHS = ["/page", "/_gateway/userinfo", "/api/v01/auth/login", "/api/v01/system/configuration/public"]
 FORWARD_AUTH_SPELLINGS = [

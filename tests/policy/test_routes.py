@@ -21,8 +21,8 @@ ROUTES = routes(("/health", None), ("/public/*", None), ("/my café/*", None), (
 
 
 def verdict(table, path):
-    demand = table.demand(path)
-    return "rule" if demand.rules else "public" if demand.public else "session"
+    requirements = table.requirements(path)
+    return "rule" if requirements.rules else "public" if requirements.public else "session"
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_the_first_match_wins_and_a_catch_all_does_not_undo_it():
 
 def test_a_path_with_too_many_readings_is_refused():
     with pytest.raises(AmbiguousPath):
-        ROUTES.demand("/public/%" + "25" * 500 + "2e")
+        ROUTES.requirements("/public/%" + "25" * 500 + "2e")
 
 
 PIECES = [
@@ -155,16 +155,18 @@ def test_no_spelling_gets_one_routes_rule_with_anothers_target(host, path, metho
         assert not re.fullmatch(r"(?i)(x\.)?(wiki|main|other)\.test\.?(:\d*)?", host, re.ASCII)
         return
     try:
-        demand = APPLICATIONS.demand(path, method, name)
+        requirements = APPLICATIONS.requirements(path, method, name)
     except AmbiguousPath:
         return
-    assert (demand.upstream == "wiki") == (host.lower().partition(":")[0].removesuffix(".") == "wiki.test")
-    sent = demand.route.rest_of(path) if demand.route and demand.route.stripped else path
-    rules = [rule.text for rule, _, _ in demand.rules]
+    assert (requirements.upstream == "wiki") == (
+        host.lower().partition(":")[0].removesuffix(".") == "wiki.test"
+    )
+    sent = requirements.route.rest_of(path) if requirements.route and requirements.route.stripped else path
+    rules = [rule.text for rule, _, _ in requirements.rules]
     for read in BACKENDS:
-        if read(sent).lower().startswith(GUARDED[demand.upstream]):
-            assert f"'{demand.upstream} admin' in groups" in rules and not demand.public
-        if demand.upstream == "tools":
+        if read(sent).lower().startswith(GUARDED[requirements.upstream]):
+            assert f"'{requirements.upstream} admin' in groups" in rules and not requirements.public
+        if requirements.upstream == "tools":
             assert f"{read(sent)}/".startswith("/x/")
 
 
@@ -192,7 +194,7 @@ def test_a_stand_in_changes_no_demand(entries, paths):
         ]
     )
     for path in paths:
-        assert table._by_stand_in(path, "GET", None) == table._demand(path, "GET", None)
+        assert table._by_stand_in(path, "GET", None) == table._work_out(path, "GET", None)
 
 
 @given(st.text("ab/*", max_size=6), st.text("ab/", max_size=8))

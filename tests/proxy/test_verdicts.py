@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.identity import CachedSession, Refusal, Session, User
-from gateway.policy.routes import Demand
+from gateway.policy.routes import RouteRequirements
 from gateway.policy.rules import compile_rule
 from gateway.policy.scope import route_scope
 from gateway.proxy.access import check_rules
@@ -53,7 +53,9 @@ def test_cached_and_uncached_decisions_agree(texts, requests):
             try:
                 with patch("gateway.policy.scope.time") as clock:
                     clock.time.return_value = now
-                    check_rules(caller, Demand(rules=((rule, "/*", path),)), address, method, host.encode())
+                    check_rules(
+                        caller, RouteRequirements(rules=((rule, "/*", path),)), address, method, host.encode()
+                    )
             except Refusal:
                 assert not expected
             else:

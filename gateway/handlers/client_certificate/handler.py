@@ -32,8 +32,8 @@ from gateway.handlers.exchange import (
     CaptureOption,
     Departure,
     Evidence,
+    EvidenceStrength,
     Expiry,
-    Weight,
     with_query,
 )
 from gateway.identity import Identity, Json, Reason, Refusal, invalid_response, unavailable
@@ -184,7 +184,7 @@ class ClientCertificateHandler(
             return None
         verdict = self._verdict(shown)
         return Evidence(
-            Weight.DOUBTFUL if verdict.refusal else Weight.FALLBACK,
+            EvidenceStrength.DOUBTFUL if verdict.refusal else EvidenceStrength.FALLBACK,
             verdict.key,
             request.client_ip,
             lambda: self._identity(verdict),
@@ -198,7 +198,7 @@ class ClientCertificateHandler(
         def refuse() -> Identity:
             raise refusal
 
-        return Evidence(Weight.DOUBTFUL, refusal.detail, request.client_ip, refuse, rank=math.inf)
+        return Evidence(EvidenceStrength.DOUBTFUL, refusal.detail, request.client_ip, refuse, rank=math.inf)
 
     def recheck(self, stored: Json) -> None:
         if not stored.get("chain"):
