@@ -26,6 +26,7 @@ from tests.support.saml import write_pair
 from tests.support.servers import Broadsoft
 
 APACHE, ENVOY = "Apache with mod_auth_openidc", "Envoy with `oauth2` and `jwt_authn`"
+OAUTH2_PROXY = "oauth2-proxy"
 GATEWAY = "gateway: session and signed assertion"
 RULE = "user.user_profile == 'admin' and 'ops' in groups and request.method != 'DELETE'"
 
@@ -41,15 +42,17 @@ async def throughput(rig):
         {"path": "/paths/*", "rule": RULE.replace("method != 'DELETE'", "path != '/x'")},
         {"path": "/*", "rule": RULE},
     ]
-    ruled, logging = rig.prepare(routes=routes), rig.prepare(access_log=True)
+    ruled, logging, secure = rig.prepare(routes=routes), rig.prepare(access_log=True), rig.prepare()
     cookies = {
-        gateway: await rig.log_in((await rig.spawn(gateway)).url) for gateway in (plain, ruled, logging)
+        gateway: await rig.log_in((await rig.spawn(gateway)).url)
+        for gateway in (plain, ruled, logging, secure)
     }
     token = (await plain.agent().post("/api/v01/auth/login", json=broadsoft.credentials())).json[
         "access_token"
     ]
-    apache, envoy = rig.apache(), rig.envoy()
-    cookies[apache], cookies[envoy] = await rig.log_in(apache, "/data"), await rig.log_in(envoy, "/data")
+    apache, envoy, oauth2_proxy = rig.apache(), rig.envoy(), rig.oauth2_proxy()
+    for peer in (apache, envoy, oauth2_proxy):
+        cookies[peer] = await rig.log_in(peer, "/data")
     asking = cookies[plain] | {
         "X-Forwarded-Uri": "/data",
         "X-Forwarded-Method": "GET",
@@ -59,7 +62,9 @@ async def throughput(rig):
         "nginx, no authentication": Case(rig.plain_nginx(), [{}]),
         APACHE: Case(apache, [cookies[apache]]),
         ENVOY: Case(envoy, [cookies[envoy]]),
+        OAUTH2_PROXY: Case(oauth2_proxy, [cookies[oauth2_proxy]]),
         GATEWAY: Case(plain.url, [cookies[plain]]),
+        "over https": Case(await rig.with_tls(secure), [cookies[secure]]),
         "with a three-clause route rule": Case(ruled.url, [cookies[ruled]]),
         "with that rule, and a new path each time": Case(ruled.url, [cookies[ruled]], "/data/#"),
         "with a rule that reads that new path": Case(ruled.url, [cookies[ruled]], "/paths/#"),
@@ -80,10 +85,21 @@ async def throughput(rig):
     def ratio(name, other):
         return f"{statistics.median(each[name]['rate'] / each[other]['rate'] for each in rounds):.2f}"
 
-    table("case", "requests/s", "to Apache", "to Envoy", "to the gateway's first", "p50 ms", "p99 ms")
+    table(
+        "case",
+        "requests/s",
+        "to Apache",
+        "to Envoy",
+        "to oauth2-proxy",
+        "to the gateway's first",
+        "p50 ms",
+        "p99 ms",
+    )
     for name in cases:
         each = medians([results[name] for results in rounds])
-        others = ["POST of 1 KB: Apache", None, None] if name.startswith("POST") else [APACHE, ENVOY, GATEWAY]
+        others = [APACHE, ENVOY, OAUTH2_PROXY, GATEWAY]
+        if name.startswith("POST"):
+            others = ["POST of 1 KB: Apache", None, None, None]
         ratios = (ratio(name, other) if other else "" for other in others)
         row(name, f"{each['rate']:,.0f}", *ratios, f"{each['p50']:.1f}", f"{each['p99']:.1f}")
 

@@ -11,8 +11,9 @@ from string import Template
 from urllib.parse import urljoin
 
 from tests.support import peers
+from tests.support.certificates import Pair
 from tests.support.core import Core
-from tests.support.harness import PAGE, Agent, Gateway, free_port
+from tests.support.harness import PAGE, Agent, Gateway, eventually, free_port
 from tests.support.servers import Backend
 
 HERE = Path(__file__).parent
@@ -28,6 +29,7 @@ SESSION_COOKIES = (
     "OauthHMAC",
     "OauthExpires",
     "RefreshToken",
+    "_oauth2_proxy",
 )
 #: What Chromium adds to a fetch, beside Host and Cookie.
 BROWSER = {
@@ -97,7 +99,7 @@ class Rig(AsyncExitStack):
         super().__init__()
         self.folder, self.rounds, self.seconds = folder, rounds, seconds
         self._gateway_ports = [free_port() for _ in range(20)]
-        self._apache_port, self._envoy_port = free_port(), free_port()
+        self._apache_port, self._envoy_port, self._oauth2_proxy_port = free_port(), free_port(), free_port()
 
     async def start(self):
         os.sched_setaffinity(0, {LOAD_CORE})
@@ -118,6 +120,7 @@ class Rig(AsyncExitStack):
         self.enter_context(peers.nginx(self.folder, port, server))
         callbacks = [f"http://127.0.0.1:{port}/api/v01/auth/login_idp" for port in self._gateway_ports]
         callbacks += [f"http://127.0.0.1:{port}/callback" for port in (self._apache_port, self._envoy_port)]
+        callbacks.append(f"http://127.0.0.1:{self._oauth2_proxy_port}/oauth2/callback")
         client = {"client_id": "bench", "client_secret": SECRET, "redirect_uris": callbacks}
         envoys = client | {"client_id": "envoy", "token_endpoint_auth_method": "client_secret_post"}
         self.issuer = self.enter_context(peers.oidc_provider(self.folder, [client, envoys]))
@@ -156,6 +159,45 @@ class Rig(AsyncExitStack):
         with on_proxy_core():
             self.enter_context(peers.envoy(self.folder, self._envoy_port, text))
         return f"http://127.0.0.1:{self._envoy_port}"
+
+    def oauth2_proxy(self):
+        url = f"http://127.0.0.1:{self._oauth2_proxy_port}"
+        options = {
+            "http-address": url,
+            "redirect-url": f"{url}/oauth2/callback",
+            "upstream": self.backend,
+            "provider": "oidc",
+            "oidc-issuer-url": self.issuer,
+            "client-id": "bench",
+            "client-secret": SECRET,
+            "code-challenge-method": "S256",
+            "email-domain": "*",
+            "skip-provider-button": "true",
+            "cookie-secret": SECRET[:32],
+            "cookie-secure": "false",
+            "session-cookie-minimal": "true",
+            "request-logging": "false",
+            "auth-logging": "false",
+        }
+        command = [
+            peers.conda_program("oauth2-proxy"),
+            *(f"--{name}={value}" for name, value in options.items()),
+        ]
+        with on_proxy_core():
+            self.enter_context(
+                peers.running(command, self._oauth2_proxy_port, self.folder / "oauth2-proxy.log")
+            )
+        return url
+
+    async def with_tls(self, gateway):
+        """Restarts a gateway, with its sessions, behind its own TLS listener. Gives its URL."""
+        pair = Pair(self.folder, "listener")
+        await gateway.stop_serving()
+        gateway.configure(tls={"certificate_file": pair.certificate, "private_key_file": pair.key})
+        await self.spawn(gateway)
+        url, agent = gateway.url.replace("http:", "https:"), gateway.agent(ssl=pair.trusting())
+        await eventually(lambda: agent.gets(200, f"{url}/_gateway/readyz"))
+        return url
 
     def prepare(self, providers=(), **changes):
         port = self._gateway_ports.pop()
