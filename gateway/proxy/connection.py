@@ -31,6 +31,7 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
         self._timeout = self._silence_allowed = timeout
         self._on_close = on_close
         self._deadline = Deadline(self._time_out)
+        self._unflushed = b""
         self._reply_is_due = False
         self._unread = 0
         self._reading_is_paused = False
@@ -48,19 +49,22 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
 
     # Sending a request.
 
-    def begin_exchange(self, is_head_request: bool) -> asyncio.Future[None]:
-        """The result is done when there is a `status` or an `error`."""
+    def begin_exchange(self, request: bytes, is_head_request: bool) -> asyncio.Future[None]:
+        """`request` goes out at the next `flush`. The result is done when there is a `status` or an `error`."""
         self.expect_reply(is_head_request)
-        self._deadline.clear()
+        self._unflushed = request
         self._reader = reader = self._loop.create_future()
         return reader
 
-    def write_head(self, data: bytes) -> None:
-        self._reply_is_due = True
-        self.write(data)
+    def flush(self) -> None:
+        if self._unflushed and not self.transport.is_closing():
+            self._reply_is_due = True
+            self.transport.write(self._unflushed)
+        self._unflushed = b""
 
     def write(self, data: bytes) -> None:
-        if not self.closed and not self.transport.is_closing():
+        self.flush()
+        if not self.transport.is_closing():
             self.transport.write(data)
 
     async def drain(self) -> None:
@@ -103,7 +107,7 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
         self._deadline.set(seconds)
 
     def stop_waiting(self) -> None:
-        """The upstream's silence does not count while the client is the slow one."""
+        """The upstream's silence does not count while the gateway waits for the client."""
         self._deadline.clear()
 
     # Ending.

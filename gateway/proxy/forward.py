@@ -10,9 +10,9 @@ from typing import TypeVar
 from aiohttp import web
 
 from gateway.identity import Reason, Refusal
+from gateway.net.outbox import Outbox
 from gateway.proxy import reuse
 from gateway.proxy.connection import UpstreamConnection, UpstreamError
-from gateway.proxy.outbox import Outbox
 from gateway.proxy.outgoing import OutgoingRequest
 from gateway.proxy.relay import Relay
 from gateway.proxy.servers import Server, Servers
@@ -126,9 +126,11 @@ class Upstream:
     ) -> Awaitable[None]:
         """The result is done when the connection has the reply's head, or an error."""
         host_line = None if self._preserve_host else server.host_line
-        head_received = connection.begin_exchange(outgoing.context.method == "HEAD")
-        self._outbox.send(connection, outgoing.serialise(self._base_path, host_line, must_close))
+        request = outgoing.serialise(self._base_path, host_line, must_close)
+        head_received = connection.begin_exchange(request, outgoing.context.method == "HEAD")
+        self._outbox.add(connection)
         if outgoing.body is not None and outgoing.body.buffered is None:
+            connection.stop_waiting()
             outgoing.body.start_upload(
                 connection, self._client_timeout, keep=bool(outgoing.declined_statuses)
             )

@@ -87,7 +87,7 @@ class ForwardAuth:
             self._warn_of_size(request, len(lines))
         lines += b"X-Request-Id: %b\r\nCache-Control: no-store\r\nContent-Length: 0\r\n" % request.id.encode()
         keep_alive = request.can_keep_alive()
-        request.client.write(response_head(request, b"200 OK", lines, keep_alive))
+        request.client.write_whole_reply(response_head(request, b"200 OK", lines, keep_alive))
         if request.client.is_behind:
             await request.client.drain()
         return sent_response(200, keep_alive)

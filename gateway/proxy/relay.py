@@ -62,8 +62,22 @@ class Relay:
             else:
                 keep_alive = False  # The end of the connection is the end of the body.
 
-        client = request.client
-        head, data = response_head(request, reply.status, headers, keep_alive), connection.take()
+        head = response_head(request, reply.status, headers, keep_alive)
+        if connection.complete:
+            body = connection.take()
+            request.client.write_whole_reply(head + (_as_chunk(body, True) if chunked else body))
+            if request.client.is_behind:
+                await request.client.drain()
+            return sent_response(status, keep_alive)
+        is_whole = await self._stream(request, connection, head, chunked)
+        return sent_response(status, keep_alive and is_whole)
+
+    async def _stream(
+        self, request: RequestContext, connection: UpstreamConnection, head: bytes, chunked: bool
+    ) -> bool:
+        """False if the upstream failed, so that the reply was cut."""
+        client, data = request.client, connection.take()
+        timeout = self._stream_timeout if connection.head.length is None else self._timeout
         try:
             while True:
                 is_last = connection.complete
@@ -72,14 +86,13 @@ class Relay:
                     connection.stop_waiting()
                     await client.drain()
                 if is_last:
-                    return sent_response(status, keep_alive)
-                timeout = self._stream_timeout if reply.length is None else self._timeout
+                    return True
                 head, data = b"", await connection.read(timeout)
         except Refusal as error:
             fields = {"request_id": request.id}
             log.warning("a reply was cut short: %s", error.detail, extra={"fields": fields})
             client.cut()
-            return sent_response(status, False)
+            return False
         except BaseException:
             if client.is_stopping and request.is_endless:
                 # At an orderly end, EventSource reconnects in every browser. It drops an event that is not whole.

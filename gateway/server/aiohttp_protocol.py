@@ -4,7 +4,8 @@ import asyncio
 import json
 import logging
 from collections.abc import Awaitable, Iterable
-from typing import Any, Protocol, cast
+from functools import partial
+from typing import Any, Protocol
 
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
@@ -35,7 +36,9 @@ class Connection(Protocol):
 def new_server() -> web.Server:
     """One serves all connections."""
     return web.Server(
-        lambda raw: cast(AiohttpProtocol, raw.protocol).connection.serve(raw), handler_cancellation=True
+        lambda raw: raw.protocol.connection.serve(raw),  # type: ignore[attr-defined]
+        request_factory=partial(web.BaseRequest, loop=asyncio.get_running_loop()),
+        handler_cancellation=True,
     )
 
 

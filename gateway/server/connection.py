@@ -15,6 +15,7 @@ from typing import cast
 from aiohttp import web
 
 from gateway.net.deadline import Deadline
+from gateway.net.outbox import Outbox
 from gateway.policy.address import normal_address
 from gateway.server.aiohttp_protocol import AiohttpProtocol, AiohttpTransport, error_body
 from gateway.server.dispatch import CLIENT_GONE, Dispatcher
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 
 #: Reading pauses when this much waits for its turn. Up to here it goes on, to notice a client that leaves.
 _MAX_HELD = 2**16
+#: A larger reply is written at once, so that the request notices if the client is behind.
+_MAX_UNFLUSHED = 2**14
 #: A probe such as netcat closes its side right behind its request. What can be answered at once still is.
 _LAST_CHANCE = 0.01
 
@@ -58,12 +61,14 @@ class Use(Enum):
 
 
 class ClientConnection(Client):
-    def __init__(self, server: web.Server, dispatcher: Dispatcher) -> None:
+    def __init__(self, server: web.Server, dispatcher: Dispatcher, outbox: Outbox) -> None:
         self._limits = limits = dispatcher.services.config.settings.limits
         super().__init__(limits.client_timeout)
         self._loop = asyncio.get_running_loop()
         self._server = server
         self._dispatcher = dispatcher
+        self._outbox = outbox
+        self._unflushed = b""
         self._aiohttp: AiohttpProtocol | None = None
         self._phase = HEAD
         #: What the client has sent ahead of its turn.
@@ -100,7 +105,7 @@ class ClientConnection(Client):
     def use(self) -> Use:
         request = self._request
         if request is None:
-            is_sending = self.is_open and self.transport.get_write_buffer_size() > 0
+            is_sending = self.is_open and (self._unflushed or self.transport.get_write_buffer_size())
             if self._phase is not HANDOVER and not is_sending:
                 return Use.IDLE
             return Use.WORKING if self._was_signed_in else Use.ANONYMOUS
@@ -149,6 +154,7 @@ class ClientConnection(Client):
         if self._phase in (REQUEST, BODY):
             self.cut()
         else:
+            self.flush()
             self._phase = CLOSING
             self.transport.close()
 
@@ -279,6 +285,26 @@ class ClientConnection(Client):
             # In a later turn of the loop, so that one client's pipeline does not hold up the others.
             self._loop.call_soon(self._read_held)
 
+    # Writing.
+
+    def write(self, data: bytes) -> None:
+        if self._phase is CLOSING or self.transport.is_closing():
+            raise ConnectionResetError("the client is gone")
+        self.flush()
+        self.transport.write(data)
+
+    def write_whole_reply(self, data: bytes) -> None:
+        if self._unflushed or len(data) > _MAX_UNFLUSHED or self._phase is CLOSING:
+            self.write(data)
+        else:
+            self._unflushed = data
+            self._outbox.add(self)
+
+    def flush(self) -> None:
+        if self._unflushed and not self.transport.is_closing():
+            self.transport.write(self._unflushed)
+        self._unflushed = b""
+
     # Ending.
 
     def _head_is_late(self) -> None:
@@ -294,15 +320,11 @@ class ClientConnection(Client):
             self.write(head % (status, len(body)) + b"Connection: close\r\n\r\n" + body)
         self.close()
 
-    def write(self, data: bytes) -> None:
-        if self._phase is CLOSING or self.transport.is_closing():
-            raise ConnectionResetError("the client is gone")
-        self.transport.write(data)
-
     def close(self) -> None:
         """In an orderly way, once the client has all that was written."""
         if self._phase is CLOSING:
             return
+        self.flush()
         linger = 0 if self._is_between_requests or self.is_stopping else UPLOAD_LINGER
         self._phase, self._held, self._body, self._tunnel = CLOSING, b"", None, None
         self._head_deadline.close()
@@ -318,6 +340,7 @@ class ClientConnection(Client):
 
     def abort(self) -> None:
         """At once. A reply that is not all with the kernel yet is cut."""
+        self.flush()
         if self.is_serving or self.transport.get_write_buffer_size():
             self.cut()
         else:

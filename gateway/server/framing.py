@@ -40,6 +40,10 @@ class HeadFraming:
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         if self.size == 0:
             data = data.lstrip(b"\r\n")  # RFC 9112, section 2.2: some clients add a line end after a body.
+            head, blank_line, rest = data.partition(_BLANK_LINE)
+            if blank_line:  # As nearly always, it has come in one piece.
+                self.size, self.is_complete = len(data) - len(rest), True
+                return (head + blank_line if rest else data), rest
         end = _end_of_blank_line(self._last_bytes, data)
         if end < 0:
             self.size += len(data)

@@ -19,6 +19,7 @@ from gateway.configuration import Config
 from gateway.diagnostics.lint import lint
 from gateway.handlers.base import Handler
 from gateway.identity import Refusal
+from gateway.net.outbox import Outbox
 from gateway.server.aiohttp_protocol import new_server
 from gateway.server.capacity import raise_descriptor_limit
 from gateway.server.connection import ClientConnection
@@ -123,13 +124,13 @@ class Server:
         self._tracer = tracing.Tracer(traces.endpoint) if traces else None
         tracing.use(self._tracer)
         self.dispatcher = Dispatcher(self._config, self.store, self._counts, self._tracer)
-        aiohttp_server = new_server()
+        aiohttp_server, outbox = new_server(), Outbox()
         self._tls = ListenerContext() if self._config.listener_tls else None
         if self._tls:
             self._tls.use(self._config)
         self._listener = Listener(
             self._sockets.main,
-            lambda: ClientConnection(aiohttp_server, self.dispatcher),
+            lambda: ClientConnection(aiohttp_server, self.dispatcher, outbox),
             self._tls,
             partial(self._counts.count, "connections_dropped"),
         )

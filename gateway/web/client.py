@@ -65,6 +65,10 @@ class Client(asyncio.Protocol, ABC):
     def write(self, data: bytes) -> None:
         """Raises ConnectionResetError if the client is gone."""
 
+    @abstractmethod
+    def write_whole_reply(self, data: bytes) -> None:
+        """Like `write`, but together with the other replies that are ready in this turn of the loop."""
+
     async def drain(self) -> None:
         if not self.is_behind:
             return
