@@ -9,7 +9,7 @@ from gateway.policy.hosts import Site
 from gateway.settings.model import Settings
 from gateway.store.sessions import id_of
 from gateway.store.vault import Vault
-from gateway.web.headers import RECENT_COOKIES, Head, OwnCookies
+from gateway.web.headers import Head
 from gateway.web.request import RequestContext
 
 _MARK = re.compile(rb"[0-9a-f]{8}=[\w-]{32}")
@@ -39,29 +39,25 @@ class Cookies:
         self.may_skip_page = settings.login.auto_redirect or any(
             route.provider or route.host for route in settings.routes
         )
-        self._remembered = lru_cache(maxsize=RECENT_COOKIES)(self._ids_in)
+        self._recently_bound = lru_cache(maxsize=256)(self._bound)
 
     def _bound(self, session_id: str, host: str | None) -> bytes:
         return f"{session_id}.{self._vault.digest('host cookie', session_id, host)[:32]}".encode("latin-1")
 
-    def _ids_in(self, own_cookies: OwnCookies, host: str | None) -> tuple[str, ...]:
+    def session_ids(self, request: RequestContext) -> list[str]:
         ids = []
-        for name, value in own_cookies:
+        for name, value in request.head.own_cookies:
             if name != self._session_key:
                 continue
             if len(value) == 43:
                 ids.append(id_of(value))
             elif len(value) == 97:
                 session_id = value[:64].decode("latin-1")
-                if hmac.compare_digest(value, self._bound(session_id, host)):
+                if hmac.compare_digest(value, self._recently_bound(session_id, request.site.name)):
                     ids.append(session_id)
-        return tuple(ids[:_MAX_SESSION_COOKIES])
-
-    def session_ids(self, request: RequestContext) -> tuple[str, ...]:
-        head = request.head
-        return (self._remembered if head.has_short_cookies else self._ids_in)(
-            head.own_cookies, request.site.name
-        )
+            if len(ids) == _MAX_SESSION_COOKIES:
+                break
+        return ids
 
     def new_session(self) -> tuple[str, str]:
         """A session's id, and the Set-Cookie value that leads to it."""

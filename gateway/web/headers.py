@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Container, Iterable, Sequence
-from functools import lru_cache
 from typing import Final
 
 from gateway.identity import bad_request
@@ -40,10 +39,6 @@ _MAX_OVERRIDES = 4
 _OVERRIDE: Final = "override"
 _OTHER_PATH: Final = "other path"
 _MAX_REMEMBERED = 1000
-#: A browser's requests come in bursts. Remembering more makes each miss dearer, as it cycles through memory.
-RECENT_COOKIES = 256
-
-OwnCookies = tuple[tuple[bytes, bytes], ...]
 
 
 def without_own_tokens(url: bytes) -> bytes:
@@ -63,7 +58,6 @@ class Head:
         "chunked",
         "cookies",
         "expects_continue",
-        "has_short_cookies",
         "host",
         "length",
         "lines",
@@ -78,9 +72,7 @@ class Head:
         #: Those that pass as they are, each with its line end.
         self.lines = lines
         self.cookies = b""
-        self.own_cookies: OwnCookies = ()
-        #: Whether what is worked out from them may be remembered.
-        self.has_short_cookies = True
+        self.own_cookies: list[tuple[bytes, bytes]] = []
         self.authorization: bytes | None = None
         self.host: bytes | None = None
         self.request_id: bytes | None = None
@@ -113,7 +105,11 @@ class HeadReader:
         self._dropped = HOP_BY_HOP | _READ_HERE | {fold(name.encode()) for name in also_dropped}
         self._max_size, self._max_count = limits.headers_size, limits.header_count
         self._layouts: dict[bytes, _Layout] = {}
-        self._sorted_cookies = lru_cache(maxsize=RECENT_COOKIES)(self._sort_cookies)
+        #: Finds a sign of anything that is the gateway's in a Cookie header.
+        self._trace_of_own = re.compile(
+            b"|".join(map(re.escape, dict.fromkeys((_STEM, self._cookie_name, _OWN))))
+        )
+        self._session_names = {prefix + self._cookie_name for prefix in (b"", b"__Host-", b"__Secure-")}
 
     def _layout(self, names: tuple[bytes, ...]) -> _Layout:
         if len(names) > self._max_count:
@@ -184,23 +180,18 @@ class HeadReader:
         return head
 
     def _read_cookies(self, head: Head, header: bytes) -> None:
-        head.has_short_cookies = is_short = len(header) < 2000 and not head.own_cookies
-        own, others = (self._sorted_cookies if is_short else self._sort_cookies)(header)
-        head.own_cookies += own
-        if others:
-            head.cookies = head.cookies + b"; " + others if head.cookies else others
-
-    def _sort_cookies(self, header: bytes) -> tuple[OwnCookies, bytes]:
-        if self._cookie_name not in header and _STEM not in header and _OWN not in header:
-            return (), header
-        own, others = [], []
-        for pair in header.split(b";"):
-            name, _, value = (pair := pair.strip()).partition(b"=")
-            if self._own_cookie.fullmatch(name):
-                own.append((name, value))
-            elif pair and _OWN not in value:  # The core's UI keeps its access token in a cookie.
-                others.append(pair)
-        return tuple(own), b"; ".join(others)
+        """The gateway's cookies go to `own_cookies`, and the application's to `cookies`."""
+        others = [head.cookies] if head.cookies else []
+        if self._trace_of_own.search(header):
+            for pair in header.split(b";"):
+                name, _, value = (pair := pair.strip()).partition(b"=")
+                if name in self._session_names or self._own_cookie.fullmatch(name):
+                    head.own_cookies.append((name, value))
+                elif pair and _OWN not in value:  # The core's UI keeps its access token in a cookie.
+                    others.append(pair)
+        elif header:
+            others.append(header)
+        head.cookies = b"; ".join(others)
 
 
 def _with_overrides(known: tuple[str, ...], name: bytes, value: bytes) -> tuple[str, ...]:
