@@ -2,10 +2,13 @@
 
 import asyncio
 import fcntl
+import os
 import socket
 import struct
 import termios
 from contextlib import suppress
+
+_MAX_UNREAD = 2**18
 
 
 def undelivered_bytes(transport: asyncio.WriteTransport) -> int:
@@ -23,3 +26,14 @@ def reset(transport: asyncio.WriteTransport) -> None:
         with suppress(OSError, ValueError):  # It is closed.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     transport.abort()
+
+
+def unread_bytes(transport: asyncio.BaseTransport) -> bytes:
+    """For `connection_lost`: what the kernel had received, and the transport gave up on when a write failed.
+
+    A server that refuses an upload answers and closes, so the next write fails while the answer is still unread.
+    """
+    if sock := transport.get_extra_info("socket"):
+        with suppress(OSError):  # There is nothing, or it is closed.
+            return os.read(sock.fileno(), _MAX_UNREAD)
+    return b""

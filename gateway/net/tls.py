@@ -10,7 +10,10 @@ import ssl
 from contextlib import suppress
 from typing import Any, Protocol, cast
 
+from gateway.net import sockets
+
 _RECORD_SIZE = 16384
+_RECORD_HEADER_SIZE = 5
 
 
 class TlsContext(Protocol):
@@ -21,11 +24,29 @@ class TlsContext(Protocol):
     ) -> ssl.SSLObject: ...
 
 
+class RecordBoundaries:
+    """Follows the lengths of TLS records (RFC 8446, section 5.1). OpenSSL does not say whether it is inside one."""
+
+    def __init__(self) -> None:
+        self._partial_header = b""
+        self._remaining = 0
+
+    @property
+    def is_inside_record(self) -> bool:
+        return bool(self._partial_header or self._remaining)
+
+    def feed(self, data: bytes) -> None:
+        data, position = self._partial_header + data, self._remaining
+        while position + _RECORD_HEADER_SIZE <= len(data):
+            position += _RECORD_HEADER_SIZE + int.from_bytes(data[position + 3 : position + 5])
+        self._partial_header, self._remaining = data[position:], max(position - len(data), 0)
+
+
 class TlsLayer(asyncio.Protocol, asyncio.Transport):
     """The protocol of a TCP transport, and the transport of `protocol`.
 
     `protocol` hears of the connection once the handshake is done. It gets `eof_received` at a close_notify, or
-    when TCP ends between two records: many servers send no close_notify. Any other end is an error.
+    when TCP ends: many peers send no close_notify. A server's end inside a record is an error.
     """
 
     def __init__(
@@ -38,7 +59,7 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname is None, server_hostname)
         self._handshake_ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._is_established = False
-        self._is_inside_record = False
+        self._records_of_server = RecordBoundaries() if server_hostname else None
         self._has_read_eof = self._has_written_eof = False
         #: What cannot be encrypted until a renegotiation is over.
         self._unencrypted = b""
@@ -65,19 +86,25 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
         if self._has_read_eof or self._has_written_eof:
             return
         self._incoming.write(data)
+        if self._records_of_server:
+            self._records_of_server.feed(data)
         if not self._is_established:
             self._continue_handshake()
         if self._is_established:
             self._decrypt()
 
     def eof_received(self) -> bool:
-        if self._is_established and self._is_inside_record and not self._has_written_eof:
+        is_cut = self._records_of_server and self._records_of_server.is_inside_record
+        if self._is_established and is_cut and not self._has_read_eof:
             self._fail(ssl.SSLEOFError(ssl.SSL_ERROR_EOF, "the connection ended inside a TLS record"))
         elif self._is_established:
             self._report_eof()
         return self._is_established
 
     def connection_lost(self, exc: Exception | None) -> None:
+        is_client = self._records_of_server is not None
+        if exc and is_client and self._is_established and (data := sockets.unread_bytes(self._tcp)):
+            self.data_received(data)
         self._error = self._error or exc
         self._end_handshake()
         protocol, self._protocol = self._protocol, None
@@ -117,9 +144,8 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
             while not has_ended and (self._incoming.pending or self._tls.pending()):
                 pieces.append(self._tls.read(_RECORD_SIZE))
                 has_ended = not pieces[-1]
-            self._is_inside_record = False
         except ssl.SSLWantReadError:
-            self._is_inside_record = True
+            pass
         except ssl.SSLZeroReturnError:
             has_ended = True
         except ssl.SSLError as raised:
@@ -133,7 +159,6 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
         if error:
             self._fail(error)
         elif has_ended:
-            self._is_inside_record = False
             self._report_eof()
 
     def _report_eof(self) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from typing import cast
 
 from gateway.identity import Reason, Refusal
+from gateway.net import sockets
 from gateway.net.deadline import Deadline
 from gateway.proxy.reply_parser import InvalidReply, ReplyParser
 
@@ -84,7 +85,7 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
         """What has come of the body since the last call."""
         data, self._unread = b"".join(self.body), 0
         self.body.clear()
-        if self._reading_is_paused and not self.closed:
+        if self._reading_is_paused and not self.transport.is_closing():
             self._reading_is_paused = False
             self.transport.resume_reading()
         return data
@@ -163,7 +164,7 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
             self._reply_is_due = False
         elif self.status:
             self._unread += len(data)
-            if self._unread > _HIGH_WATER and not self._reading_is_paused:
+            if self._unread > _HIGH_WATER and not (self._reading_is_paused or self.transport.is_closing()):
                 self._reading_is_paused = True
                 self.transport.pause_reading()
         if self.status:
@@ -175,6 +176,9 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
         self.fail(UpstreamError("the upstream closed the connection before its reply was whole"))
 
     def connection_lost(self, exc: Exception | None) -> None:
+        is_plain = self.transport.get_extra_info("ssl_object") is None  # The TLS layer does this itself.
+        if exc and is_plain and (data := sockets.unread_bytes(self.transport)):
+            self.data_received(data)
         self.fail(UpstreamError("the connection to the upstream broke before its reply was whole"))
         self.release_parser()
 

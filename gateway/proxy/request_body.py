@@ -51,6 +51,10 @@ class RequestBody:
         request, content = self._request, self._request.content
         if self.buffered is not None:
             return
+        if (
+            self._upload
+        ):  # The request is being sent again, and its first upload may still wait for the client.
+            await asyncio.wait([self._upload])
         try:
             self._kept += content.read_nowait()
             if not content.at_eof() and (request.head.length or 0) <= MAX_BUFFERED:
@@ -78,7 +82,6 @@ class RequestBody:
     def stop_upload(self) -> None:
         if self._upload:
             self._upload.cancel()
-            self._upload = None
 
     async def _stream(self, connection: UpstreamConnection, client_timeout: float, keep: bool) -> None:
         content = self._request.content

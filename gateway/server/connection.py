@@ -76,8 +76,6 @@ class ClientConnection(Client):
         self._head = HeadFraming()
         self._max_head_size = limits.headers_size + limits.header_size  # With room for the request line.
         self._body: LengthFraming | ChunkedFraming | None = None
-        #: Whether all of the current request has been read, so that the next byte begins another.
-        self._is_between_requests = True
         self._tunnel: Callable[[bytes], None] | None = None
         self._has_backpressure = self._reading_is_paused = False
         self._lingering: LingeringClose | None = None
@@ -179,11 +177,14 @@ class ClientConnection(Client):
         elif head:
             if is_new:
                 self._head_deadline.set(self._limits.header_timeout)
-                self._is_between_requests = False
+                self.is_between_requests = False
             if self._head.is_complete:
                 self._phase = HANDOVER
             assert self._aiohttp
-            self._aiohttp.data_received(head)
+            try:
+                self._aiohttp.data_received(head)
+            except ValueError:  # From the pure-Python parser, at a number with thousands of digits.
+                self._refuse(400, "The request is not valid HTTP.")
         return rest
 
     def receive_body(self, length: int | None, chunked: bool) -> None:
@@ -192,7 +193,7 @@ class ClientConnection(Client):
         elif length:
             self._body = LengthFraming(length)
         else:
-            self._is_between_requests = True
+            self.is_between_requests = True
             return
         if self._phase is REQUEST:
             self._phase = BODY
@@ -207,9 +208,13 @@ class ClientConnection(Client):
             self._request.content.set_exception(web.RequestPayloadError("the body is malformed"))
             return b""
         if self._body.is_complete:
-            self._phase, self._body, self._is_between_requests = REQUEST, None, True
+            self.is_between_requests = not self._body.has_read_too_far
+            self._phase, self._body = REQUEST, None
         if body:
             self._aiohttp.data_received(body)
+            if not (self._has_backpressure or self._request.content.is_eof()):
+                # The pure-Python parser may put data aside for a pause that is over, until it is called again.
+                self._aiohttp.data_received(b"")
         return rest
 
     def switch_protocols(self, receive: Callable[[bytes], None]) -> None:
@@ -252,7 +257,7 @@ class ClientConnection(Client):
             response = await self._dispatcher.handle(request)
             if not isinstance(response, SentResponse):
                 await self._send(raw, request, response)
-            keep_alive = bool(response.keep_alive) and self._is_between_requests and not self.is_stopping
+            keep_alive = bool(response.keep_alive) and self.is_between_requests and not self.is_stopping
             return response
         except Exception as error:
             if not isinstance(error, ConnectionError):
@@ -272,7 +277,7 @@ class ClientConnection(Client):
         self, raw: web.BaseRequest, request: RequestContext, response: web.StreamResponse
     ) -> None:
         """aiohttp writes a reply of the gateway's own."""
-        if not (self._is_between_requests and request.can_keep_alive()):
+        if not request.can_keep_alive():
             response.force_close()
         await response.prepare(raw)
         await response.write_eof()
@@ -325,7 +330,7 @@ class ClientConnection(Client):
         if self._phase is CLOSING:
             return
         self.flush()
-        linger = 0 if self._is_between_requests or self.is_stopping else UPLOAD_LINGER
+        linger = 0 if self.is_between_requests or self.is_stopping else UPLOAD_LINGER
         self._phase, self._held, self._body, self._tunnel = CLOSING, b"", None, None
         self._head_deadline.close()
         if not self.transport.is_closing():

@@ -8,6 +8,8 @@ import httptools
 
 _BLANK_LINE = b"\r\n\r\n"
 _CHUNKED_HEAD = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
+#: How often a chunked body's end is looked for in one read, since its data may be nothing but blank lines.
+_MAX_PIECES = 64
 
 
 class MalformedBody(Exception):
@@ -55,11 +57,11 @@ class HeadFraming:
 
 
 class LengthFraming:
-    __slots__ = ("_remaining", "is_complete")
+    __slots__ = ("_remaining", "has_read_too_far", "is_complete")
 
     def __init__(self, length: int) -> None:
         self._remaining = length
-        self.is_complete = False
+        self.is_complete = self.has_read_too_far = False
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         body, rest = data[: self._remaining], data[self._remaining :]
@@ -82,21 +84,27 @@ class ChunkedFraming:
         self._last_bytes = b""
         self._bytes_since_data = 0
         self.is_complete = False
+        #: Whether the start of the next request went into the parser too, so that it is lost.
+        self.has_read_too_far = False
         self._parser = httptools.HttpRequestParser(self)
         self._parser.feed_data(_CHUNKED_HEAD)
+
+    def on_message_begin(self) -> None:
+        if self.is_complete:
+            raise MalformedBody  # It stops the parser.
 
     def on_message_complete(self) -> None:
         self.is_complete = True
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         """Raises MalformedBody."""
-        position = 0
+        position = pieces = 0
         # httptools does not say where a message ended, but a chunked one ends with a blank line.
         while position < len(data) and not self.is_complete:
-            end = _end_of_blank_line(self._last_bytes, data, position)
+            end = _end_of_blank_line(self._last_bytes, data, position) if pieces < _MAX_PIECES else -1
             piece = data[position:] if end < 0 else data[position:end]
             self._decode(piece)
-            position += len(piece)
+            position, pieces = position + len(piece), pieces + 1
         self._last_bytes = (self._last_bytes + data[-3:])[-3:]
         body = b"".join(self._decoded)
         self._decoded.clear()
@@ -113,7 +121,10 @@ class ChunkedFraming:
         try:
             self._parser.feed_data(piece)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            raise MalformedBody from None
+            if not self.is_complete:
+                raise MalformedBody from None
+            self.has_read_too_far = True
+            return
         if len(self._decoded) > count:
             self._bytes_since_data = 0
         else:

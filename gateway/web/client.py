@@ -47,6 +47,8 @@ class Client(asyncio.Protocol, ABC):
         self.is_stopping = False
         #: Whether the client is behind with its reading, so that `drain` must come before more is written.
         self.is_behind = False
+        #: Whether exactly the current request has been read, so that the next byte begins another.
+        self.is_between_requests = True
         self._caught_up: asyncio.Future[None] | None = None
 
     @abstractmethod

@@ -11,6 +11,7 @@ from gateway.store.keys import OWN_PREFIX
 from gateway.web.reserved_headers import REPLACING_THE_PATH, fold, is_reserved
 
 _STEM, _OWN = COOKIE_STEM.encode(), OWN_PREFIX.encode()
+_LENGTH = re.compile(rb"[ \t]*[0-9]{1,30}[ \t]*")
 _OWN_PARAMETER = re.compile(rb"[^&=]*=" + re.escape(_OWN) + rb"[^&]*")
 
 HOP_BY_HOP = {
@@ -150,7 +151,7 @@ class HeadReader:
             elif kind == "referer":
                 if value.partition(_OWN)[1]:  # On bytes, `in` takes four times as long.
                     head.lines = head.lines.replace(value, without_own_tokens(value))
-            elif kind == "content-length" and head.length is None and value.strip().isdigit():
+            elif kind == "content-length" and head.length is None and _LENGTH.fullmatch(value):
                 head.length = int(value)
             elif kind == "transfer-encoding" and not head.chunked and value.strip().lower() == b"chunked":
                 head.chunked = True

@@ -180,13 +180,15 @@ class RequestContext:
         self.site = site
 
     def reread(self, reader: RequestReader) -> None:
-        """After a reload, which may name this request's host or allow other origins. Raises a Refusal."""
+        """After a reload, which may name its host, or trust other proxies and origins. Raises a Refusal."""
         self._reader = reader
         self._find_site()
+        self.client_ip = self.address_by(reader.client_ip_header)
 
     def can_keep_alive(self) -> bool:
         """Whether the client's connection may carry another request after a reply that begins now."""
-        return self._raw.keep_alive and self.content.is_eof() and not self.client.is_stopping
+        is_read = self.client.is_between_requests and self.content.is_eof()
+        return is_read and self._raw.keep_alive and not self.client.is_stopping
 
     def send_continue(self) -> None:
         """Tell a client that waits with its body to send it."""

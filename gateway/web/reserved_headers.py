@@ -38,11 +38,13 @@ _PREFIXES = (b"x-auth-request-", b"x-forwarded-", b"iv-", b"ssl-client-", b"ssl-
 #: The variables of CGI (RFC 3875), uWSGI, PHP-FPM and IIS. A server that is told to take one from its proxy looks
 #: for the spelling with underscores, so a header such as Content-Type or Server-Name still passes.
 _VARIABLES = frozenset(
-    b"auth-type auth-user logon-user content-type gateway-interface query-string raw-uri request-scheme".split()
+    b"auth-type auth-user logon-user content-type context-document-root context-prefix document-root document-uri "
+    b"gateway-interface orig-path-info orig-script-name orig-script-filename path-translated query-string raw-uri "
+    b"redirect-query-string redirect-remote-user redirect-status redirect-url remote-host remote-ident remote-port "
+    b"request-scheme script-filename script-uri script-url server-addr server-name server-port server-protocol "
+    b"server-software".split()
 )
-_VARIABLE_PREFIXES = tuple(
-    b"document- fcgi- http- orig- path- php- redirect- remote- script- server- ssl- uwsgi-".split()
-)
+_VARIABLE_PREFIXES = (b"fcgi-", b"http-", b"php-", b"ssl-", b"uwsgi-")
 
 
 def fold(name: bytes) -> bytes:

@@ -41,7 +41,15 @@ async def test_reserved_headers_do_not_arrive(start, backend):
 
 
 async def test_an_applications_own_headers_arrive(start, backend):
-    names = ["api_key", "Content-Type", "Server-Name", "X-Original-Filename"]
+    names = [
+        "api_key",
+        "document_id",
+        "redirect_uri",
+        "server_id",
+        "Content-Type",
+        "Server-Name",
+        "X-Original-Filename",
+    ]
     await (await start(routes=ROUTES)).agent().get("/static/a", headers=dict.fromkeys(names, "own"))
     assert [name for name, value in backend.last.headers.items() if value == "own"] == names
 
