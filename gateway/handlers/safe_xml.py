@@ -6,7 +6,7 @@ from lxml import etree
 
 from gateway.text import decode, printable
 
-Element = etree._Element
+Element = etree.Element
 
 _DECLARATION = re.compile(r"<\?xml[^>]*\?>")
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")

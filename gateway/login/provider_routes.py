@@ -119,7 +119,7 @@ class ProviderRoutes:
             raise not_found("The gateway has nothing at this address.")
         if request.method not in route.methods:
             return wrong_method(request, route.methods, self._pages)
-        browsers, logins = self._cookies.session_ids(request), self._pending.of(request, name)
+        browsers, logins = tuple(self._cookies.session_ids(request)), self._pending.of(request, name)
         answer = await route.answer(
             _Call(request, name, browsers, logins, self._rate, self._pages, self._database, self._feed)
         )

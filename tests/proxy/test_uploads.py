@@ -70,7 +70,10 @@ async def test_an_answer_that_comes_before_the_upload_ends_is_passed_on(start, t
     threading.Thread(target=refuse_each, daemon=True).start()
     upstream = {"url": f"{scheme}://127.0.0.1:{listener.getsockname()[1]}", "ca_file": pair.certificate}
     gateway = await start(upstream=upstream, routes=OPEN)
-    request = b"POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: 2000000\r\n\r\n" + b"x" * 2_000_000
+    request = (
+        b"POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: 2000000\r\n\r\n"
+        + b"x" * 2_000_000
+    )
     with listener:
         statuses = {status_of(await gateway.raw(request)) for _ in range(20)}
         listener.shutdown(socket.SHUT_RDWR)

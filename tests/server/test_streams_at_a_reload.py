@@ -110,3 +110,12 @@ async def test_a_download_finishes_when_a_reload_leads_its_route_to_another_upst
         await reload_and_wait_for_the_review(gateway, backend, PUBLIC | {"upstream": "wiki"})
         released.set()
         assert await download.read() == b"a,b"
+
+
+async def test_a_stream_ends_when_its_address_is_no_longer_believed(start):
+    routes = [{"path": "/ws", "rule": "client_ip == '10.1.1.1'"}]
+    gateway = await start(routes=routes, trusted_proxies=["127.0.0.1"])
+    socket = await (await gateway.login()).websocket("/ws", headers={"X-Forwarded-For": "10.1.1.1"})
+    gateway.configure(trusted_proxies=[])
+    await gateway.server.reload()
+    assert (await socket.receive(timeout=15)).data == 1008
