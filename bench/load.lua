@@ -1,4 +1,4 @@
--- Arguments: a file of header lines to take turns with, the expected body size, the path, and the size to POST.
+-- Arguments: a file of tab-separated headers to take turns with, the expected body size, the path, and the size to POST.
 -- A # in the path becomes a number that never repeats.
 local threads, requests, path, size, turn = {}, {}, nil, nil, 0
 wrong = 0
@@ -10,7 +10,7 @@ function init(args)
   local body = string.rep("x", tonumber(args[4]))
   for line in io.lines(args[1]) do
     local head = string.format("%s %s HTTP/1.1\r\nHost: %s\r\n%s\r\n", #body > 0 and "POST" or "GET", path,
-      wrk.headers["Host"], (line:gsub("|", "\r\n")))
+      wrk.headers["Host"], (line:gsub("\t", "\r\n")))
     if #body > 0 then head = head .. "Content-Type: application/json\r\nContent-Length: " .. #body .. "\r\n" end
     table.insert(requests, head .. "\r\n" .. body)
   end

@@ -252,7 +252,7 @@ class Rig(AsyncExitStack):
     async def wrk(self, case, seconds=None, connections=CONNECTIONS):
         lines = self.folder / "headers"
         lines.write_text(
-            "".join("|".join(map(": ".join, (BROWSER | each).items())) + "\n" for each in case.headers)
+            "".join("\t".join(map(": ".join, (BROWSER | each).items())) + "\n" for each in case.headers)
         )
         command = [
             peers.program("wrk"),
