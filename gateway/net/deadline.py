@@ -30,6 +30,11 @@ class Deadline:
     def clear(self) -> None:
         self._due = math.inf
 
+    def suspend(self) -> None:
+        """Like `clear`, for a long time: it frees the timer too."""
+        self.clear()
+        self._restart_timer()
+
     def close(self) -> None:
         """It never fires again, and lets go of its owner."""
         self._on_expiry = None

@@ -23,6 +23,27 @@ class UpstreamError(Refusal):
 
 
 class UpstreamConnection(ReplyParser, asyncio.Protocol):
+    __slots__ = (
+        "_deadline",
+        "_loop",
+        "_on_close",
+        "_reader",
+        "_reading_is_paused",
+        "_reply_is_due",
+        "_silence_allowed",
+        "_timeout",
+        "_unflushed",
+        "_unread",
+        "_writable",
+        "closed",
+        "error",
+        "idle_since",
+        "last_body_from",
+        "on_backpressure",
+        "retires_at",
+        "transport",
+    )
+
     def __init__(
         self, max_head: int, timeout: float, on_close: Callable[["UpstreamConnection"], None]
     ) -> None:
@@ -77,7 +98,8 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
 
     def request_was_sent(self) -> None:
         if not self.status:
-            self.wait_at_most(self._timeout)
+            self._silence_allowed = self._timeout
+            self._deadline.set(self._timeout)
 
     # Receiving the reply's body.
 
@@ -102,6 +124,11 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
             self.wait_at_most(timeout)
             self._reader = self._loop.create_future()
             await self._reader
+
+    def become_tunnel(self) -> None:
+        """After a 101 nothing is parsed or timed. Thousands of tunnels may be open, so what did that is freed."""
+        self.release_parser()
+        self._deadline.suspend()
 
     def wait_at_most(self, seconds: float) -> None:
         self._silence_allowed = seconds
@@ -167,8 +194,8 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
             if self._unread > _HIGH_WATER and not (self._reading_is_paused or self.transport.is_closing()):
                 self._reading_is_paused = True
                 self.transport.pause_reading()
-        if self.status:
-            self._wake_reader()
+        if self.status and self._reader is not None and not self._reader.done():
+            self._reader.set_result(None)
 
     def eof_received(self) -> None:
         if not self.error:

@@ -17,6 +17,21 @@ class InvalidReply(Exception):
 class ReplyParser:
     """Takes the bytes of one reply after another. The attributes describe the current one."""
 
+    __slots__ = (
+        "_has_no_body",
+        "_head_bytes",
+        "_is_repairing",
+        "_max_head",
+        "_parser",
+        "body",
+        "bytes_received",
+        "complete",
+        "ended_cleanly",
+        "head",
+        "on_body",
+        "status",
+    )
+
     def __init__(self, max_head: int) -> None:
         self._max_head = max_head
         #: Pieces of the body that nobody has taken yet.
@@ -45,12 +60,13 @@ class ReplyParser:
 
     def feed(self, data: bytes) -> None:
         """Raises InvalidReply."""
-        assert self._parser
         self.bytes_received += len(data)
+        if self.status == 101:
+            self.body.append(data)
+            return
+        assert self._parser
         try:
-            if self.status == 101:
-                self.body.append(data)
-            elif self.status:
+            if self.status:
                 self._parser.feed_data(data)
             elif self._is_repairing:
                 self._head_bytes += data

@@ -26,7 +26,12 @@ _METHOD_ON_A_LATER_LINE = re.compile(rb"\n" + _METHOD.pattern)
 
 def could_be_a_request(body: bytes) -> bool:
     """Whether a backend that left this body unread, or a part of it, might find a request line in it."""
-    return bool(_VERSION_OR_PATH.search(body) or _METHOD.match(body) or _METHOD_ON_A_LATER_LINE.search(body))
+    if _METHOD.match(body):
+        return True
+    # `find` is many times faster than a search by pattern, and most bodies lack one of the two signs.
+    if body.find(b"/") >= 0 and _VERSION_OR_PATH.search(body):
+        return True
+    return body.find(b"\n") >= 0 and bool(_METHOD_ON_A_LATER_LINE.search(body))
 
 
 def _malformed() -> Refusal:
@@ -56,7 +61,11 @@ class RequestBody:
         ):  # The request is being sent again, and its first upload may still wait for the client.
             await asyncio.wait([self._upload])
         try:
-            self._kept += content.read_nowait()
+            data = content.read_nowait()
+            if content.at_eof() and not self._kept:
+                self.buffered = data
+                return
+            self._kept += data
             if not content.at_eof() and (request.head.length or 0) <= MAX_BUFFERED:
                 request.send_continue()
                 with suppress(TimeoutError):

@@ -14,6 +14,12 @@ GOING_AWAY, POLICY_VIOLATION, BAD_GATEWAY = 1001, 1008, 1014
 class Boundaries:
     """Follows frame lengths (RFC 6455, section 5.2), to tell data from pings, and to know where a close frame fits."""
 
+    __slots__ = (
+        "_closed",
+        "_header",
+        "_remaining",
+    )
+
     def __init__(self) -> None:
         self._header = b""
         self._remaining = 0
@@ -52,6 +58,7 @@ async def run(request: RequestContext, connection: UpstreamConnection) -> None:
             request.has_new_messages = True
         connection.write(data)
 
+    connection.become_tunnel()
     connection.on_backpressure = client.set_backpressure
     client.switch_protocols(to_upstream)
     code, reason = BAD_GATEWAY, "the upstream is gone"

@@ -61,6 +61,29 @@ class Use(Enum):
 
 
 class ClientConnection(Client):
+    __slots__ = (
+        "_aiohttp",
+        "_body",
+        "_dispatcher",
+        "_has_backpressure",
+        "_head",
+        "_head_deadline",
+        "_held",
+        "_limits",
+        "_lingering",
+        "_loop",
+        "_max_head_size",
+        "_outbox",
+        "_phase",
+        "_reading_is_paused",
+        "_request",
+        "_server",
+        "_tunnel",
+        "_unflushed",
+        "_was_signed_in",
+        "on_close",
+    )
+
     def __init__(self, server: web.Server, dispatcher: Dispatcher, outbox: Outbox) -> None:
         self._limits = limits = dispatcher.services.config.settings.limits
         super().__init__(limits.client_timeout)
@@ -220,6 +243,10 @@ class ClientConnection(Client):
     def switch_protocols(self, receive: Callable[[bytes], None]) -> None:
         if self._phase is REQUEST:
             self._phase, self._tunnel = TUNNEL, receive
+            # No request follows, and thousands of tunnels may be open, so the timers are freed.
+            self._head_deadline.close()
+            assert self._aiohttp
+            self._aiohttp.keep_alive(False)
             self._read_held()
 
     def _read_held(self) -> None:

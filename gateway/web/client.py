@@ -39,6 +39,17 @@ class Client(asyncio.Protocol, ABC):
 
     transport: asyncio.Transport
 
+    __slots__ = (
+        "_caught_up",
+        "client_timeout",
+        "is_behind",
+        "is_between_requests",
+        "is_stopping",
+        "peer",
+        "tls_chain",
+        "transport",
+    )
+
     def __init__(self, client_timeout: float) -> None:
         self.client_timeout = client_timeout
         self.peer = "unknown"

@@ -11,7 +11,7 @@ from gateway.store.keys import OWN_PREFIX
 from gateway.web.reserved_headers import REPLACING_THE_PATH, fold, is_reserved
 
 _STEM, _OWN = COOKIE_STEM.encode(), OWN_PREFIX.encode()
-_LENGTH = re.compile(rb"[ \t]*[0-9]{1,30}[ \t]*")
+_MAX_DIGITS = 30
 _OWN_PARAMETER = re.compile(rb"[^&=]*=" + re.escape(_OWN) + rb"[^&]*")
 
 HOP_BY_HOP = {
@@ -151,7 +151,7 @@ class HeadReader:
             elif kind == "referer":
                 if value.partition(_OWN)[1]:  # On bytes, `in` takes four times as long.
                     head.lines = head.lines.replace(value, without_own_tokens(value))
-            elif kind == "content-length" and head.length is None and _LENGTH.fullmatch(value):
+            elif kind == "content-length" and head.length is None and _is_length(value):
                 head.length = int(value)
             elif kind == "transfer-encoding" and not head.chunked and value.strip().lower() == b"chunked":
                 head.chunked = True
@@ -193,6 +193,10 @@ class HeadReader:
         elif header:
             others.append(header)
         head.cookies = b"; ".join(others)
+
+
+def _is_length(value: bytes) -> bool:
+    return len(value) <= _MAX_DIGITS and value.strip().isdigit()
 
 
 def _with_overrides(known: tuple[str, ...], name: bytes, value: bytes) -> tuple[str, ...]:
