@@ -49,24 +49,23 @@ def must_close(outgoing: OutgoingRequest) -> bool:
 
 def must_repeat(outgoing: OutgoingRequest, connection: UpstreamConnection) -> bool:
     """Whether what a connection from the pool gave may be the fault of that connection's past."""
+    follows_a_body = connection.last_body_from is not None
     if connection.status:
-        return outgoing.is_repeatable and _may_be_a_complaint(connection)
+        return follows_a_body and outgoing.is_repeatable and connection.status in _PARSE_ERRORS
     assert connection.error
     if not outgoing.is_repeatable or connection.error.reason is not Reason.UPSTREAM_UNAVAILABLE:
         return False
     was_closed_while_idle = connection.bytes_received == 0
-    return was_closed_while_idle or connection.last_body_from is not None
+    return was_closed_while_idle or follows_a_body
 
 
 def can_be_reused(outgoing: OutgoingRequest, connection: UpstreamConnection) -> bool:
     """Asked after the whole reply, for a request that did not have to close its connection."""
-    if not connection.ended_cleanly or _may_be_a_complaint(connection):
+    if not connection.ended_cleanly:
+        return False
+    if connection.last_body_from is not None and connection.status in _PARSE_ERRORS:
         return False
     if outgoing.body is None:
         return True
     # An error or a redirect is often decided without reading the body.
     return connection.status < 300 and connection.transport.get_write_buffer_size() == 0
-
-
-def _may_be_a_complaint(connection: UpstreamConnection) -> bool:
-    return connection.last_body_from is not None and connection.status in _PARSE_ERRORS

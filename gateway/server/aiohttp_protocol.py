@@ -4,13 +4,15 @@ import asyncio
 import json
 import logging
 from collections.abc import Awaitable, Iterable
-from functools import partial
 from typing import Any, Protocol
 
-from aiohttp import web
+from aiohttp import StreamReader, web
+from aiohttp.abc import AbstractStreamWriter
+from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import LineTooLong
 
 from gateway.settings.model import Limits
+from gateway.web.request import ParsedRequest
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,7 @@ class Connection(Protocol):
 
     transport: asyncio.Transport
     peer: str
+    parsed: ParsedRequest | None
 
     def serve(self, raw: web.BaseRequest) -> Awaitable[web.StreamResponse]: ...
     def write(self, data: bytes) -> None: ...
@@ -35,11 +38,24 @@ class Connection(Protocol):
 
 def new_server() -> web.Server:
     """One serves all connections."""
-    return web.Server(
-        lambda raw: raw.protocol.connection.serve(raw),  # type: ignore[attr-defined]
-        request_factory=partial(web.BaseRequest, loop=asyncio.get_running_loop()),
-        handler_cancellation=True,
-    )
+    loop = asyncio.get_running_loop()
+
+    def new_request(
+        message: RawRequestMessage,
+        content: StreamReader,
+        protocol: Any,
+        writer: AbstractStreamWriter,
+        task: asyncio.Task[None],
+    ) -> web.BaseRequest:
+        # BaseRequest offers the same through properties, each of which would cost a call.
+        protocol.connection.parsed = message, content, task
+        return web.BaseRequest(message, content, protocol, writer, task, loop)
+
+    def handle(request: Any) -> Awaitable[web.StreamResponse]:
+        connection: Connection = request.protocol.connection
+        return connection.serve(request)
+
+    return web.Server(handle, request_factory=new_request, handler_cancellation=True)
 
 
 def error_body(message: str) -> bytes:

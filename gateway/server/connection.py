@@ -22,7 +22,7 @@ from gateway.server.dispatch import CLIENT_GONE, Dispatcher
 from gateway.server.framing import ChunkedFraming, HeadFraming, LengthFraming, MalformedBody
 from gateway.server.lingering import UPLOAD_LINGER, LingeringClose
 from gateway.web.client import Client, SentResponse, sent_response
-from gateway.web.request import RequestContext
+from gateway.web.request import ParsedRequest, RequestContext
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +82,7 @@ class ClientConnection(Client):
         "_unflushed",
         "_was_signed_in",
         "on_close",
+        "parsed",
     )
 
     def __init__(self, server: web.Server, dispatcher: Dispatcher, outbox: Outbox) -> None:
@@ -93,6 +94,8 @@ class ClientConnection(Client):
         self._outbox = outbox
         self._unflushed = b""
         self._aiohttp: AiohttpProtocol | None = None
+        #: aiohttp leaves a request here before it calls `serve`.
+        self.parsed: ParsedRequest | None = None
         self._phase = HEAD
         #: What the client has sent ahead of its turn.
         self._held = b""
@@ -180,7 +183,7 @@ class ClientConnection(Client):
             self.transport.close()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._phase, self._held, self._tunnel = CLOSING, b"", None
+        self._phase, self._held, self._tunnel, self.parsed = CLOSING, b"", None, None
         self._head_deadline.close()
         if self._lingering:
             self._lingering.cancel()
@@ -272,13 +275,14 @@ class ClientConnection(Client):
 
     async def serve(self, raw: web.BaseRequest) -> web.StreamResponse:
         """aiohttp's handler. When it returns, the whole reply has been handed to the transport."""
-        if self._phase is not HANDOVER:
+        parsed, self.parsed = self.parsed, None
+        if parsed is None or self._phase is not HANDOVER:
             # The connection is closing, or aiohttp has found a head that does not end where ours does.
             self.close()
             return sent_response(CLIENT_GONE, False)
         self._phase = REQUEST
         self._head_deadline.clear()
-        self._request = request = RequestContext(self, raw, self._dispatcher.services.reader)
+        self._request = request = RequestContext(self, parsed, self._dispatcher.services.reader)
         keep_alive = False
         try:
             response = await self._dispatcher.handle(request)

@@ -7,7 +7,8 @@ import time
 from random import getrandbits
 from urllib.parse import parse_qsl
 
-from aiohttp import HttpVersion11, web
+from aiohttp import HttpVersion11, StreamReader, web
+from aiohttp.http import RawRequestMessage
 from multidict import istr
 
 from gateway.handlers.exchange import BodyLimit, Message
@@ -28,6 +29,9 @@ _STRAY_HEADER_WARNING_GAP = 600
 _ABSOLUTE = re.compile(r"(?i)https?://([^/?#\\]*)")
 _MAX_FIELDS = 200
 _REQUEST_ID = re.compile(rb"[\w.:=/+@-]{1,128}")
+
+#: From aiohttp: the head, the body, and the task whose cancelling ends the request.
+ParsedRequest = tuple[RawRequestMessage, StreamReader, asyncio.Task[None]]
 
 
 def split_target(target: str) -> tuple[str, str]:
@@ -85,7 +89,7 @@ class RequestContext:
     """What is known of one request. Nothing else in the gateway can be reached from it."""
 
     __slots__ = (
-        "_raw",
+        "_message",
         "_reader",
         "_task",
         "aborted_with",
@@ -112,16 +116,15 @@ class RequestContext:
         "version",
     )
 
-    def __init__(self, client: Client, raw: web.BaseRequest, reader: RequestReader) -> None:
+    def __init__(self, client: Client, parsed: ParsedRequest, reader: RequestReader) -> None:
         self.client = client
-        self._raw = raw
         self._reader = reader
-        self._task = asyncio.current_task()
-        # These four are as they came. The rest is what counts, which in forward-auth is about another request.
-        self.headers = raw.headers
-        self.content = raw.content
-        self.version = raw.version
-        self.received_method = raw.method
+        message, self.content, self._task = parsed
+        self._message = message
+        # These three are as they came. The rest is what counts, which in forward-auth is about another request.
+        self.headers = message.headers
+        self.version = message.version
+        self.received_method = message.method
         self.id = getrandbits(64).to_bytes(8).hex()  # Only a label, so it need not be secret.
         self.now = time.time()
         #: The close code and the reason that `abort` was given.
@@ -149,9 +152,9 @@ class RequestContext:
 
     def read_head(self) -> None:
         """Raises a Refusal for a head that is too large or ambiguous. The body is read only after this."""
-        reader, target = self._reader, self._raw.raw_path
+        reader, target = self._reader, self._message.path
         self.target, self.path = split_target(target)
-        self.head = head = reader.heads.read(self._raw.raw_headers)
+        self.head = head = reader.heads.read(self._message.raw_headers)
         if target[0] != "/" and (absolute := _ABSOLUTE.match(target)):
             # Given a target such as a:http://host/path, Caddy asks at the URL in it, and would take any 200 for
             # a yes. Traefik forwards to that URL, past its block of /_gateway/auth.
@@ -188,7 +191,7 @@ class RequestContext:
     def can_keep_alive(self) -> bool:
         """Whether the client's connection may carry another request after a reply that begins now."""
         is_read = self.client.is_between_requests and self.content.is_eof()
-        return is_read and self._raw.keep_alive and not self.client.is_stopping
+        return is_read and not (self._message.should_close or self.client.is_stopping)
 
     def send_continue(self) -> None:
         """Tell a client that waits with its body to send it."""
@@ -199,8 +202,7 @@ class RequestContext:
     def abort(self, close_code: int, reason: str) -> None:
         """End it from outside. A WebSocket's client is told the code and the reason."""
         self.aborted_with = close_code, reason
-        if self._task:
-            self._task.cancel()
+        self._task.cancel()
 
     def address_by(self, header: str) -> str | None:
         return client_address(
