@@ -32,7 +32,7 @@ _NAMES = REPLACING_THE_PATH.union(
     ),
     [_HTTPOXY],
 )
-#: Ours, a proxy's, WebSEAL's, those of Tomcat's SSLValve, and those of IIS for ASP.NET Core.
+#: Ours, a proxy's, an access manager's, those of Tomcat's SSLValve, and those of IIS for ASP.NET Core.
 _PREFIXES = (b"x-auth-request-", b"x-forwarded-", b"iv-", b"ssl-client-", b"ssl-cipher", b"ms-aspnetcore-")
 
 #: The variables of CGI (RFC 3875), uWSGI, PHP-FPM and IIS. A server that is told to take one from its proxy looks
