@@ -164,7 +164,11 @@ async def many_sessions(rig):
     one = Case(small.url, [await rig.log_in(small.url)])
     await rig.log_in(large.url)
     many = Case(large.url, (await large.act(partial(populate, count=100_000)))[::10])
-    assert (await rig.wrk(many, 20))["rate"] * 20 > len(many.headers), "not every session was loaded"
+    for _ in range(4):  # Each try begins with the sessions that are loaded already, and so gets further.
+        if (await rig.wrk(many, 20))["rate"] * 20 > len(many.headers):
+            break
+    else:
+        raise AssertionError("not every session was loaded")
     rounds = [[(await rig.wrk(case))["rate"] for case in (one, many)] for _ in range(3 * rig.rounds)]
     alone, crowded = map(statistics.mean, zip(*rounds, strict=True))
     table("sessions", "1", "100,000 stored, 10,000 in use", "ratio")
