@@ -9,7 +9,7 @@ from typing import Protocol
 
 class HasMessageReady(Protocol):
     def flush(self) -> None:
-        """Write the message. The connection calls this itself before it writes anything else, or closes."""
+        """Write the message. The connection calls this itself before it writes anything else."""
 
 
 class Outbox:

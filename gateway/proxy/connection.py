@@ -98,8 +98,7 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
 
     def request_was_sent(self) -> None:
         if not self.status:
-            self._silence_allowed = self._timeout
-            self._deadline.set(self._timeout)
+            self.wait_at_most(self._timeout)
 
     # Receiving the reply's body.
 
@@ -194,8 +193,8 @@ class UpstreamConnection(ReplyParser, asyncio.Protocol):
             if self._unread > _HIGH_WATER and not (self._reading_is_paused or self.transport.is_closing()):
                 self._reading_is_paused = True
                 self.transport.pause_reading()
-        if self.status and self._reader is not None and not self._reader.done():
-            self._reader.set_result(None)
+        if self.status:
+            self._wake_reader()
 
     def eof_received(self) -> None:
         if not self.error:

@@ -44,7 +44,8 @@ class Pool:
         if sender is None:
             connection, _ = self._idle.popitem()
         elif (found := self._safe_for(sender, now)) is not None:
-            del self._idle[connection := found]
+            connection = found
+            del self._idle[connection]
         else:
             return None
         if now >= connection.retires_at:

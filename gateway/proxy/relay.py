@@ -13,12 +13,12 @@ from gateway.proxy.locations import Locations
 from gateway.proxy.outgoing import OutgoingRequest
 from gateway.proxy.reply_head import ReplyHead
 from gateway.settings.routing import Upstream
+from gateway.web.chunks import LAST_CHUNK, as_chunk
 from gateway.web.client import SentResponse, sent_response
 from gateway.web.request import RequestContext, response_head
 
 log = logging.getLogger(__name__)
 
-_LAST_CHUNK = b"0\r\n\r\n"
 _ENDLESS = re.compile(
     rb"(?i)\ncontent-type:\s*(text/event-stream|multipart/x-mixed-replace|application/stream\+json|.*;\s*stream=watch)"
 )
@@ -36,7 +36,7 @@ class Relay:
         self._locations = Locations(upstream)
 
     def response_headers(self, outgoing: OutgoingRequest, reply: ReplyHead) -> bytes:
-        """The header lines that the client gets, but for those of framing. Change a reply's headers here."""
+        """The header lines that the client gets, except those that frame the body. Change a reply's headers here."""
         headers = reply.headers
         if outgoing.stripped or not self._preserve_host:
             headers = self._locations.rewritten(headers, outgoing.context.site, outgoing.stripped)
@@ -65,7 +65,7 @@ class Relay:
         head = response_head(request, reply.status, headers, keep_alive)
         if connection.complete:
             body = connection.take()
-            request.client.write_whole_reply(head + (_as_chunk(body, True) if chunked else body))
+            request.client.write_whole_reply(head + (as_chunk(body, True) if chunked else body))
             if request.client.is_behind:
                 await request.client.drain()
             return sent_response(status, keep_alive)
@@ -81,7 +81,7 @@ class Relay:
         try:
             while True:
                 is_last = connection.complete
-                client.write(head + (_as_chunk(data, is_last) if chunked else data))
+                client.write(head + (as_chunk(data, is_last) if chunked else data))
                 if client.is_behind:
                     connection.stop_waiting()
                     await client.drain()
@@ -98,15 +98,10 @@ class Relay:
                 # At an orderly end, EventSource reconnects in every browser. It drops an event that is not whole.
                 if chunked:
                     with suppress(ConnectionError):
-                        client.write(_LAST_CHUNK)
+                        client.write(LAST_CHUNK)
             else:
                 client.cut()
             raise
-
-
-def _as_chunk(data: bytes, is_last: bool) -> bytes:
-    chunk = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
-    return chunk + _LAST_CHUNK if is_last else chunk
 
 
 async def _switch_protocols(

@@ -6,9 +6,10 @@ from contextlib import suppress
 
 from aiohttp import web
 
-from gateway.identity import Refusal, bad_request
+from gateway.identity import bad_request
 from gateway.proxy.connection import UpstreamConnection
-from gateway.web.request import RequestContext
+from gateway.web.chunks import LAST_CHUNK, as_chunk
+from gateway.web.request import RequestContext, malformed_body
 
 #: A body up to this size is waited for, briefly, since many clients send it in a packet of its own.
 MAX_BUFFERED = 2**16
@@ -34,10 +35,6 @@ def could_be_a_request(body: bytes) -> bool:
     return body.find(b"\n") >= 0 and bool(_METHOD_ON_A_LATER_LINE.search(body))
 
 
-def _malformed() -> Refusal:
-    return bad_request("The request's body is cut short or malformed.")
-
-
 class RequestBody:
     """It is buffered, and sent with the head, if all of it is at hand. Otherwise it is streamed."""
 
@@ -56,9 +53,8 @@ class RequestBody:
         request, content = self._request, self._request.content
         if self.buffered is not None:
             return
-        if (
-            self._upload
-        ):  # The request is being sent again, and its first upload may still wait for the client.
+        if self._upload:
+            # The request is being sent again, and its first upload may still wait for the client.
             await asyncio.wait([self._upload])
         try:
             data = content.read_nowait()
@@ -73,7 +69,7 @@ class RequestBody:
                         while not content.at_eof() and len(self._kept) <= MAX_BUFFERED:
                             self._kept += await content.readany()
         except web.RequestPayloadError:
-            raise _malformed() from None
+            raise malformed_body() from None
         if content.at_eof():
             self.buffered = bytes(self._kept)
             self._kept.clear()
@@ -111,17 +107,15 @@ class RequestBody:
         except TimeoutError:
             connection.fail(bad_request("The request's body stopped coming (limits.client_timeout).", 408))
         except (web.RequestPayloadError, ConnectionError):
-            connection.fail(_malformed())
+            connection.fail(malformed_body())
         else:
             if self._request.head.chunked:
-                connection.write(b"0\r\n\r\n")
+                connection.write(LAST_CHUNK)
             connection.request_was_sent()
 
     def _send(self, connection: UpstreamConnection, data: bytes) -> None:
-        if data and self._request.head.chunked:
-            connection.write(b"%x\r\n%b\r\n" % (len(data), data))
-        elif data:
-            connection.write(data)
+        if data:
+            connection.write(as_chunk(data) if self._request.head.chunked else data)
 
     def _keep(self, data: bytes, keep: bool) -> None:
         if keep and self.can_be_sent_again and len(self._kept) + len(data) <= MAX_KEPT:

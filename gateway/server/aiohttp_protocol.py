@@ -22,7 +22,7 @@ _BODY_BUFFER = 2**16
 _LINES_BESIDE_HEADERS = 2
 
 
-class Connection(Protocol):
+class WrappingConnection(Protocol):
     """What aiohttp's side needs of the connection that wraps it."""
 
     transport: asyncio.Transport
@@ -52,7 +52,7 @@ def new_server() -> web.Server:
         return web.BaseRequest(message, content, protocol, writer, task, loop)
 
     def handle(request: Any) -> Awaitable[web.StreamResponse]:
-        connection: Connection = request.protocol.connection
+        connection: WrappingConnection = request.protocol.connection
         return connection.serve(request)
 
     return web.Server(handle, request_factory=new_request, handler_cancellation=True)
@@ -65,7 +65,7 @@ def error_body(message: str) -> bytes:
 class AiohttpProtocol(web.RequestHandler):
     __slots__ = ("connection", "limits")
 
-    def __init__(self, server: web.Server, connection: Connection, limits: Limits) -> None:
+    def __init__(self, server: web.Server, connection: WrappingConnection, limits: Limits) -> None:
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
@@ -110,7 +110,7 @@ class AiohttpTransport(asyncio.Transport):
 
     __slots__ = ("_connection",)
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: WrappingConnection) -> None:
         self._connection = connection
 
     def write(self, data: bytes | bytearray | memoryview) -> None:

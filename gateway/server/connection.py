@@ -167,7 +167,7 @@ class ClientConnection(Client):
             self._update_reading()
 
     def eof_received(self) -> bool:
-        """A client that closes its sending side has left. Nothing tells that from one that still wants its reply."""
+        """A client that closes its sending side counts as gone: it looks the same as one that has left."""
         if self._phase is HANDOVER:
             self._loop.call_later(_LAST_CHANCE, self._client_has_left)
         else:

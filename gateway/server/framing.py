@@ -6,6 +6,8 @@ end. `is_complete` then says whether the end was among them.
 
 import httptools
 
+from gateway.web.chunks import as_chunk
+
 _BLANK_LINE = b"\r\n\r\n"
 _CHUNKED_HEAD = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
 #: How often a chunked body's end is looked for in one read, since its data may be nothing but blank lines.
@@ -106,14 +108,11 @@ class ChunkedFraming:
             self._decode(piece)
             position, pieces = position + len(piece), pieces + 1
         self._last_bytes = (self._last_bytes + data[-3:])[-3:]
-        body = b"".join(self._decoded)
+        chunks = as_chunk(b"".join(self._decoded), is_last=self.is_complete)
         self._decoded.clear()
-        chunks = b"%x\r\n%b\r\n" % (len(body), body) if body else b""
         if self.is_complete:
-            chunks += b"0\r\n\r\n"
-            del (
-                self._parser
-            )  # It holds this object's methods, so the two would wait for the garbage collector.
+            # It holds this object's methods, so the two would wait for the garbage collector.
+            del self._parser
         return chunks, data[position:]
 
     def _decode(self, piece: bytes) -> None:

@@ -44,6 +44,10 @@ def split_target(target: str) -> tuple[str, str]:
     return target, target.partition("?")[0]
 
 
+def malformed_body() -> Refusal:
+    return bad_request("The request's body is cut short or malformed.")
+
+
 def fields_of(text: str) -> list[tuple[str, str]]:
     try:
         return parse_qsl(text, keep_blank_values=True, max_num_fields=_MAX_FIELDS)
@@ -300,7 +304,7 @@ class RequestContext:
                 "The request's body did not come in time (limits.client_timeout).", 408
             ) from None
         except web.RequestPayloadError:
-            raise bad_request("The request's body is cut short or malformed.") from None
+            raise malformed_body() from None
         return bytes(data)
 
     async def form(self, limit: BodyLimit | None = None) -> dict[str, str]:

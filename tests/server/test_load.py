@@ -10,7 +10,7 @@ from aiohttp import web
 from gateway.server import listener
 from tests.support.certificates import Pair
 from tests.support.harness import eventually, free_port, status_of
-from tests.support.servers import Backend
+from tests.support.servers import Backend, report_in_two_parts
 
 
 @pytest.fixture
@@ -187,14 +187,7 @@ async def test_a_restart_ends_endless_streams_at_once_and_lets_downloads_finish(
     )
     agent, released = await gateway.login(), asyncio.Event()
 
-    async def report(request):
-        await (response := web.StreamResponse(headers={"Content-Type": "text/csv"})).prepare(request)
-        await response.write(b"a,")
-        await released.wait()
-        await response.write(b"b")
-        return response
-
-    wiki.override = report
+    wiki.override = report_in_two_parts(released)
     backend.events.put_nowait(b"data: 1\n\n")
     async with (
         agent.session.get(agent.url("/events")) as events,

@@ -3,9 +3,10 @@
 import asyncio
 
 import pytest
-from aiohttp import ClientPayloadError, WSMsgType, web
+from aiohttp import ClientPayloadError, WSMsgType
 
 from tests.support.harness import eventually
+from tests.support.servers import report_in_two_parts
 
 HOST = "app.test"
 PUBLIC = {"path": "/*", "public": True}
@@ -97,14 +98,7 @@ async def test_a_stream_with_no_session_stays_at_a_reload_that_concerns_others(
 async def test_a_download_finishes_when_a_reload_leads_its_route_to_another_upstream(gateway, backend):
     released = asyncio.Event()
 
-    async def report(request):
-        await (response := web.StreamResponse(headers={"Content-Type": "text/csv"})).prepare(request)
-        await response.write(b"a,")
-        await released.wait()
-        await response.write(b"b")
-        return response
-
-    backend.override = report
+    backend.override = report_in_two_parts(released)
     async with gateway.agent().session.get(gateway.at(HOST) + "/report") as download:
         backend.override = None
         await reload_and_wait_for_the_review(gateway, backend, PUBLIC | {"upstream": "wiki"})

@@ -267,3 +267,17 @@ class Relay:
     async def stop(self):
         self._server.close()
         self.lead_to(None)
+
+
+def report_in_two_parts(released):
+    """A handler for a download that sends "a," at once, and "b" when the event `released` is set."""
+
+    async def report(request):
+        response = web.StreamResponse(headers={"Content-Type": "text/csv"})
+        await response.prepare(request)
+        await response.write(b"a,")
+        await released.wait()
+        await response.write(b"b")
+        return response
+
+    return report
